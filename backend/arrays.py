@@ -1,0 +1,47 @@
+"""Array types and the few array idioms that the whole package shares."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any
+
+
+def offsets(lengths: Array) -> Array:
+    """Where each of several consecutive runs starts, and where the last one ends."""
+    starts = np.zeros(len(lengths) + 1, dtype=np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def spans(starts: Array, lengths: Array) -> Array:
+    """The ranges `start, ..., start + length - 1`, one after another."""
+    bounds = offsets(lengths)
+    return np.repeat(starts - bounds[:-1], lengths) + np.arange(bounds[-1])
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry of a CSR matrix (the column, for CSC)."""
+    lengths = np.diff(matrix.indptr)
+    return np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+
+
+def run_extremes(values: Array, starts: Array) -> tuple[Array, Array]:
+    """The least and greatest integer in each run; -1 for both where a run is empty."""
+    least, greatest = np.full((2, len(starts) - 1), -1, dtype=np.int32)
+    filled = np.flatnonzero(np.diff(starts))
+    if len(filled):
+        least[filled] = np.minimum.reduceat(values, starts[filled])
+        greatest[filled] = np.maximum.reduceat(values, starts[filled])
+    return least, greatest
+
+
+def is_sorted(values: Array) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
+
+
+def dot(left: Array, right: Array) -> float:
+    """An inner product that leaves BLAS's threads asleep, since they would spin beside ours."""
+    return float(np.einsum("i,i->", left, right))

@@ -1,0 +1,88 @@
+"""Functions of a matrix, stored column by column, that act on its spectrum."""
+
+import math
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.compiled import Pointer, helper
+from asynppg.backend.operators.base import Operator
+
+
+@helper
+def _load(v: Pointer, matrix: Array) -> bool:
+    """Fill `matrix`, and say whether LAPACK can be given it."""
+    rows, total = matrix.shape[0], 0.0
+    for k in range(matrix.size):
+        matrix[k % rows, k // rows] = v[k]
+        total += v[k]
+    return math.isfinite(total)
+
+
+@helper
+def _raise_eigenvalues(v: Pointer, size: int, barrier: float) -> None:
+    """Apply the prox of -barrier log to the symmetric part's eigenvalues; keep the skew part."""
+    side = int(math.sqrt(size) + 0.5)
+    matrix = np.empty((side, side))
+    if not _load(v, matrix):
+        return
+    for i in range(side):
+        for j in range(i + 1):
+            matrix[i, j] = matrix[j, i] = 0.5 * (v[i + side * j] + v[j + side * i])
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    for i in range(side):
+        for j in range(side):
+            v[i + side * j] -= matrix[i, j]
+    for k in range(side):
+        old = eigenvalues[k]
+        root = math.sqrt(old * old + 4.0 * barrier)
+        new = 0.5 * (old + root) if old >= 0 else 2.0 * barrier / (root - old)
+        if new > 0:
+            for j in range(side):
+                for i in range(side):
+                    v[i + side * j] += new * vectors[i, k] * vectors[j, k]
+
+
+def _semidefinite(v: Pointer, step: Pointer, size: int, p: Pointer, work: Pointer) -> None:
+    """The matrices whose symmetric part is positive semidefinite."""
+    _raise_eigenvalues(v, size, 0.0)
+
+
+def _negative_log_det(v: Pointer, step: Pointer, size: int, p: Pointer, work: Pointer) -> None:
+    """-log det of the symmetric part."""
+    _raise_eigenvalues(v, size, step[0])
+
+
+def _negative_log_det_value(u: Array, p: Array) -> Array:
+    side = math.isqrt(u.shape[1])
+    matrices = np.nan_to_num(u).reshape(-1, side, side)
+    eigenvalues = np.linalg.eigvalsh(0.5 * (matrices + matrices.transpose(0, 2, 1)))
+    return -np.log(np.maximum(eigenvalues, 0)).sum(axis=1)
+
+
+def _nuclear(v: Pointer, step: Pointer, size: int, p: Pointer, work: Pointer) -> None:
+    """The sum of the singular values of a matrix with p[0] rows."""
+    rows = int(p[0])
+    matrix = np.empty((rows, size // rows))
+    if not _load(v, matrix):
+        return
+    left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+    for k in range(size):
+        v[k] = 0.0
+    for k in range(len(singular)):
+        if singular[k] > step[0]:
+            for j in range(size // rows):
+                for i in range(rows):
+                    v[i + rows * j] += (singular[k] - step[0]) * left[i, k] * right[k, j]
+
+
+def _nuclear_value(u: Array, p: Array) -> Array:
+    blocks = zip(np.nan_to_num(u), p[:, 0])
+    return np.array([np.linalg.norm(block.reshape(-1, int(rows)), "nuc") for block, rows in blocks])
+
+
+SEMIDEFINITE_CONE = Operator("semidefinite cone", _semidefinite, confined=True)
+NEGATIVE_LOG_DET = Operator(
+    "negative log det", _negative_log_det, _negative_log_det_value, confined=True
+)
+NUCLEAR_NORM = Operator("nuclear norm", _nuclear, _nuclear_value)

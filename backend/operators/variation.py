@@ -1,0 +1,46 @@
+"""The prox of total variation in one dimension, by dynamic programming in linear time."""
+
+import numpy as np
+
+from asynppg.backend.compiled import Pointer
+from asynppg.backend.operators.base import Operator
+
+
+def _total_variation(v: Pointer, step: Pointer, size: int, p: Pointer, work: Pointer) -> None:
+    """sum |u[k+1] - u[k]|.
+
+    The derivative of the best cost of u[:k+1], as a function of u[k], is piecewise linear. Its
+    knots sit in a double-ended queue, each with the change of slope across it. Clipping it to
+    [-step, step] gives the interval to which u[k] follows u[k+1].
+    """
+    knots, bends, floors, ceilings = 0, 2 * size, 4 * size, 5 * size
+    first, last, limit = size, size - 1, step[0]
+    for k in range(size):
+        carried = limit if k > 0 else 0.0
+        slope, offset = 1.0, -v[k] - carried
+        target = -limit if k < size - 1 else 0.0
+        while first <= last and slope * work[knots + first] + offset < target:
+            slope += work[bends + first]
+            offset -= work[bends + first] * work[knots + first]
+            first += 1
+        floor, floor_slope = (target - offset) / slope, slope
+        work[floors + k] = floor
+        if k == size - 1:
+            break
+        slope, offset = 1.0, -v[k] + carried
+        while first <= last and slope * work[knots + last] + offset > limit:
+            slope -= work[bends + last]
+            offset += work[bends + last] * work[knots + last]
+            last -= 1
+        work[ceilings + k] = (limit - offset) / slope
+        first, last = first - 1, last + 1
+        work[knots + first], work[bends + first] = floor, floor_slope
+        work[knots + last], work[bends + last] = work[ceilings + k], -slope
+    v[size - 1] = work[floors + size - 1]
+    for k in range(size - 2, -1, -1):
+        v[k] = min(max(v[k + 1], work[floors + k]), work[ceilings + k])
+
+
+TOTAL_VARIATION = Operator(
+    "total variation", _total_variation, lambda u, p: np.abs(np.diff(u, axis=1)).sum(axis=1)
+)

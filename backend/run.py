@@ -1,0 +1,122 @@
+"""What both methods share: running slots within limits, measuring, and reporting the end."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.certificates import Conflict
+from asynppg.backend.form import Point
+from asynppg.backend.history import Recorder
+from asynppg.backend.machine import Order
+from asynppg.backend.part import Layout
+from asynppg.backend.residuals import Residuals, Yardstick
+from asynppg.backend.schedule import Schedule
+from asynppg.backend.shard import Candidate
+from asynppg.backend.team import Team
+
+#: Slots between a measurement and its verdict: loads travel in one, and residuals in the next.
+VERDICT_LAG = 2
+# Python regains control about this often, which is when Ctrl-C and the time limit are noticed.
+_BATCH_SECONDS = 0.1
+_MOST_TICKS_IN_A_BATCH = 4_000_000
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    max_slots: int | None
+    #: A reading of `time.perf_counter`.
+    deadline: float = np.inf
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Why a run ended, and where.
+
+    `reason` is "optimal", "infeasible", "descent" (a ray along which the cost falls without end),
+    "diverged", "max_slots", "time_limit" or "interrupted".
+    """
+
+    reason: str
+    point: Point
+    residuals: Residuals
+    weight: float
+    conflict: Conflict | None = None
+    ray: Array | None = None
+
+
+class Run:
+    def __init__(
+        self,
+        layout: Layout,
+        schedule: Schedule,
+        team: Team,
+        limits: Limits,
+        recorder: Recorder,
+        progress: Callable[[int, Residuals], None] | None,
+    ) -> None:
+        self.layout, self.schedule, self.team, self.limits = layout, schedule, team, limits
+        self.recorder, self._progress = recorder, progress
+        self.slot, self.restarts, self.factored = 0, 0, False
+        self._yardstick = Yardstick(
+            layout.magnitudes, layout.part.links.shape, layout.form.costs.constant
+        )
+        self._batch = 4
+        self._longest = max(
+            1, _MOST_TICKS_IN_A_BATCH // max(schedule.agent_count * schedule.network.slot_width, 40)
+        )
+
+    def limit_reached(self) -> str | None:
+        if self.limits.max_slots is not None and self.slot >= self.limits.max_slots:
+            return "max_slots"
+        # One slot always runs, so that the iterate lies in every agent's own set.
+        return "time_limit" if self.slot and time.perf_counter() >= self.limits.deadline else None
+
+    def advance(
+        self,
+        slots: int,
+        damping: float,
+        growth: Callable[[Array], tuple[Array, Array]] | None = None,
+    ) -> None:
+        """Run some slots, or up to a limit. `growth` gives their penalties and stiffening."""
+        stop = min(self.slot + slots, self.limits.max_slots or self.slot + slots)
+        while self.slot < stop and not self.limit_reached():
+            count = min(stop - self.slot, self._batch, self._longest)
+            numbers = np.arange(self.slot, self.slot + count)
+            factor, stiffening = growth(numbers) if growth else (np.ones(count), np.zeros(count))
+            recorded = self.recorder.wanted(self.slot, count)
+            order = Order(self.slot, factor, stiffening, recorded, damping, self.recorder.depth)
+            began = time.perf_counter()
+            frames = self.team.run(order)
+            self.slot += count
+            self.recorder.add(numbers[recorded], frames)
+            pace = (time.perf_counter() - began) / count
+            self._batch = max(1, int(_BATCH_SECONDS / max(pace, 1e-9)))
+
+    def measure(self, candidate: Candidate, *, hold: bool = False) -> Residuals:
+        return self._yardstick.judge(self.team.measure(candidate, hold, self._yardstick.floors))
+
+    def negligible(self) -> Array:
+        floor, part = self._yardstick.floors[0], self.layout.part
+        return np.abs(self.layout.to_form(floor / np.sqrt(part.mass), floor / np.sqrt(part.rate)))
+
+    def report(self, residuals: Residuals) -> None:
+        self.recorder.note(self.slot, residuals)
+        if self._progress:
+            self._progress(self.slot, residuals)
+
+    def accepts(self, residuals: Residuals) -> bool:
+        return self.limits.tol > 0 and residuals.worst <= self.limits.tol
+
+    def end(self, reason: str, candidate: Candidate, residuals: Residuals, weight: float) -> Ending:
+        """End at a candidate that has just been measured."""
+        return Ending(reason, self.layout.point(*self.team.measured(candidate)), residuals, weight)
+
+    def end_here(self, reason: str, weight: float) -> Ending:
+        """End at the last iterate itself."""
+        residuals = self.measure("current", hold=self.slot > 0)
+        self.report(residuals)
+        return self.end(reason if residuals.is_finite else "diverged", "current", residuals, weight)

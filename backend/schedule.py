@@ -1,0 +1,118 @@
+"""The clock and the delays that a network gives one model.
+
+Random draws are hashes of (seed, slot, agent), so they do not depend on how a run is cut into
+pieces or divided among threads and workers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.compiled import inner, kernel
+from asynppg.backend.network import Network
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inner
+def _mix(key: int, salt: int) -> int:
+    """SplitMix64's output function."""
+    z = np.uint64(key) + (np.uint64(salt) + np.uint64(1)) * _GOLDEN
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))  # type: ignore[return-value]
+
+
+@inner
+def _uniform(key: int, salt: int) -> float:
+    return np.int64(_mix(key, salt) >> np.uint64(11)) * 2.0**-53
+
+
+@kernel
+def _draw_delays(seed: int, first: int, most: int, delays: Array) -> None:
+    for slot in range(len(delays)):
+        delays[slot] = int(_uniform(_mix(~seed, 0), first + slot) * (most + 1))
+
+
+@kernel
+def _draw_clock(seed: int, first: int, first_agent: int, rates: Array, acts: Array) -> None:
+    slots, agents, width = acts.shape
+    for slot in range(slots):
+        slot_key = _mix(_mix(seed, 0), first + slot)
+        for agent in range(agents):
+            key, ticks = _mix(slot_key, first_agent + agent), acts[slot, agent]
+            drawn = int(_uniform(key, width) * width)
+            if len(rates):
+                count = 0
+                for tick in range(width):
+                    ticks[tick] = _uniform(key, tick) < rates[agent]
+                    count += ticks[tick]
+                ticks[drawn] |= count == 0
+            else:
+                left = drawn + 1
+                for tick in range(width):
+                    ticks[tick] = _uniform(key, tick) * (width - tick) < left
+                    left -= ticks[tick]
+
+
+@kernel
+def _count(acts: Array, delays: Array, counts: Array, early: Array) -> None:
+    slots, agents, width = acts.shape
+    for slot in range(slots):
+        for agent in range(agents):
+            count = heard = 0
+            for tick in range(width):
+                count += acts[slot, agent, tick]
+                heard += acts[slot, agent, tick] & (tick < width - delays[slot])
+            counts[slot, agent], early[slot, agent] = count, heard
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A network with `rates` (empty, or one an agent) in the order of the model's agents.
+
+    Slots count from 0 here.
+    """
+
+    network: Network
+    agent_count: int
+    rates: Array
+
+    @property
+    def is_synchronous(self) -> bool:
+        return self.network.slot_width == 1 and self.network.max_delay == 0
+
+    def delays(self, first: int, slots: int) -> Array:
+        """The age, in ticks, of what is heard when each slot starts."""
+        network = self.network
+        if not isinstance(network.delay, str):
+            return network.delay[(first + np.arange(slots)) % len(network.delay)]
+        delays = np.full(slots, network.max_delay)
+        if network.delay == "random":
+            _draw_delays(network.seed % 2**63, first, network.max_delay, delays)
+        return delays
+
+    def clock(self, first: int, slots: int, agents: range | None = None) -> Array:
+        """Who acts when, as booleans indexed by slot, agent and tick."""
+        agents = range(self.agent_count) if agents is None else agents
+        width, given = self.network.slot_width, self.network.clock
+        if given is not None:
+            ticks = (first * width + np.arange(slots * width)) % len(given)
+            listed = given[ticks, agents.start : agents.stop].reshape(slots, width, len(agents))
+            return np.ascontiguousarray(listed.transpose(0, 2, 1))
+        acts = np.empty((slots, len(agents), width), dtype=bool)
+        rates = self.rates[agents.start : agents.stop]
+        _draw_clock(self.network.seed % 2**63, first, agents.start, rates, acts)
+        return acts
+
+    def updates(self, first: int, slots: int, agents: range) -> tuple[Array, Array]:
+        """By slot and agent: its number of updates (P), and how many the next slot hears of.
+
+        Both are empty on a synchronous network.
+        """
+        shape = (0, 0) if self.is_synchronous else (slots, len(agents))
+        counts, early = np.empty(shape, np.int32), np.empty(shape, np.int32)
+        if counts.size:
+            _count(self.clock(first, slots, agents), self.delays(first + 1, slots), counts, early)
+        return counts, early

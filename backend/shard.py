@@ -1,0 +1,167 @@
+"""Some agents and their own rows: what one thread or one worker holds.
+
+Whatever passes in or out during a run has one entry for each shared row, or is a few scalars.
+"""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from asynppg.backend import kernels
+from asynppg.backend.arrays import Array, dot
+from asynppg.backend.factoring import Factored
+from asynppg.backend.kernels import Frames, Probe
+from asynppg.backend.machine import Machine, Order
+from asynppg.backend.part import Part
+from asynppg.backend.residuals import Reading
+from asynppg.backend.schedule import Schedule
+
+Candidate: TypeAlias = Literal["current", "average"]
+
+
+class Shard:
+    """With `paper`, the orders alone set the steps, and the price stands in for the multiplier."""
+
+    def __init__(self, part: Part, schedule: Schedule, caution: float, paper: bool) -> None:
+        self.part, self.schedule, self.caution, self.paper = part, schedule, caution, paper
+        self.priced = part.row_costs.size
+        self.machine = self._plain = Machine(part)
+        self._factored: Factored | None = None
+        self._probe_steps = self._plain.steps
+        if paper:
+            zeros, ones = np.zeros(len(part.mass)), np.ones(self.priced)
+            self._plain.steps = self._probe_steps._replace(inverse_step=zeros, penalty=ones)
+        self._units = np.sqrt(part.rate), np.sqrt(part.mass)
+        self.probes: dict[Candidate, Probe] = {}
+        self._marks: dict[Candidate, tuple[Array, Array]] = {}
+        self._anchor = self._mark()
+        self._weight = 1.0
+
+    def _mark(self) -> tuple[Array, Array]:
+        return self.machine.state.x.copy(), self.machine.state.multiplier.copy()
+
+    def shared_load(self) -> Array:
+        """These agents' part of A x^d in the shared rows."""
+        return self.machine.state.load[len(self.machine.state.slack) :].copy()
+
+    def _set_weight(self, weight: float) -> None:
+        self._weight, running = weight, self._plain.steps
+        self._plain.steps = self._probe_steps
+        self._plain.set_steps(self.part.mass, self.part.rate, weight, self.caution)
+        self._plain.steps = running
+        if self._factored:
+            self._factored.set_steps(weight, self.caution)
+
+    def start(self, x: Array, multiplier: Array, weight: float) -> Array:
+        """Begin, or begin again, at a point. `multiplier` is for the rows priced here."""
+        self._set_weight(weight)
+        if self._factored:
+            x, multiplier = self._factored.lift(x, multiplier)
+        self.machine.move_to(x, multiplier)
+        self.machine.forget_average()
+        self._anchor = self._mark()
+        return self.shared_load()
+
+    def run(
+        self, order: Order, shared_price: Array, updates: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Frames]:
+        """Run slots, on the schedule's clock unless `updates` gives other counts."""
+        state = self.machine.state
+        state.price[len(state.slack) :] = shared_price
+        updates = updates or self.schedule.updates(order.first, order.slots, self.part.agents)
+        frames = self.machine.run(order, *updates)
+        return self.shared_load(), self._factored.lower_frames(frames) if self._factored else frames
+
+    def probe(
+        self, candidate: Candidate, hold: bool, shared_multiplier: Array
+    ) -> tuple[Array, Array]:
+        """Take one update from a candidate. Returns A x and |A| |x| in the shared rows."""
+        if candidate not in self.probes:
+            (rows, size), priced = self.part.links.shape, self.priced
+            self.probes[candidate] = Probe(
+                *(np.zeros(n) for n in (size, size, rows, priced, rows, rows))
+            )
+        probe, state, scale = self.probes[candidate], self.machine.state, 1.0
+        x, multiplier = state.x, state.price[: self.priced] if self.paper else state.multiplier
+        if candidate == "average":
+            scale = 1 / self.machine.averaged_slots
+            x, multiplier = state.x_total, state.multiplier_total * scale
+        self._marks[candidate] = probe.x, probe.multiplier[: self.priced]
+        if self._factored:
+            self._marks[candidate] = x * scale, multiplier.copy()
+            (x, multiplier), scale = self._factored.lower(*self._marks[candidate], hold), 1.0
+        probe.multiplier[: self.priced], probe.multiplier[self.priced :] = (
+            multiplier,
+            shared_multiplier,
+        )
+        plain = self._plain
+        kernels.probe_agents(plain.agents, plain.links, self._probe_steps, x, scale, hold, probe)
+        return probe.load[self.priced :], probe.size[self.priced :]
+
+    def assess(
+        self, candidate: Candidate, floors: tuple[float, float], shared_multiplier: Array
+    ) -> Reading:
+        """Measure the residuals at the probe, given the shared rows' multiplier there."""
+        probe, plain, steps = self.probes[candidate], self._plain, self._probe_steps
+        rows, columns = np.zeros(7), np.zeros(7)
+        probe.multiplier[self.priced :] = shared_multiplier
+        kernels.probe_rows(plain.rows, steps, self._units[0], floors[0], probe, rows)
+        kernels.probe_forces(
+            plain.agents, plain.links, steps, self._units[1], floors[1], probe, columns
+        )
+        costs = self.part.row_costs
+        at_slack = costs.term_values(probe.slack)
+        values = np.concatenate([self.part.agent_costs.term_values(probe.x), at_slack])
+        mismatch = 0.0
+        if len(at_slack):  # At a kink, the multiplier understates what a lift's residual costs.
+            at_load = costs.term_values(
+                np.clip(probe.load[: self.priced], costs.lower, costs.upper)
+            )
+            with np.errstate(invalid="ignore"):
+                mismatch = np.nan_to_num(np.abs(at_load - at_slack), posinf=0.0).sum()
+        sums = (
+            *rows[:2],
+            *columns[:2],
+            rows[2] + columns[2],
+            max(rows[3], mismatch),
+            columns[3],
+            rows[4],
+            columns[4],
+            rows[5] + columns[5] + values.sum(),
+            rows[6] + columns[6] + np.abs(values).sum(),
+        )
+        return Reading(*map(float, sums))
+
+    def movement(self, candidate: Candidate) -> Array:
+        """The squared, scaled distances in x and in the multiplier since the last restart."""
+        moved, turned = (new - old for new, old in zip(self._marks[candidate], self._anchor))
+        mass, rate = self._factored.metric() if self._factored else (self.part.mass, self.part.rate)
+        return np.array([dot(moved * mass, moved), dot(turned / rate[: len(turned)], turned)])
+
+    def restart(self, candidate: Candidate, weight: float) -> Array:
+        """Begin a new average. Agents jump to an average; from the current point they go on."""
+        x, multiplier = self._marks[candidate]
+        if self._factored:
+            self._factored.adapt(x, multiplier, *self._anchor, weight)
+        if candidate == "average":
+            self.machine.move_to(x, multiplier)
+        self._anchor = x.copy(), multiplier.copy()
+        self._set_weight(weight)
+        self.machine.forget_average()
+        return self.shared_load()
+
+    def factor(self, wanted: bool) -> Array:
+        """Turn exact local proxes on or off, and go on from the current point."""
+        x, multiplier = self.iterate()
+        self._factored = Factored.of(self.part) if wanted else None
+        self.machine = self._factored.machine if self._factored else self._plain
+        return self.start(x, multiplier, self._weight)
+
+    def iterate(self) -> tuple[Array, Array]:
+        """x, and the multiplier of the rows priced here."""
+        return self._factored.lower(*self._mark(), True) if self._factored else self._mark()
+
+    def measured(self, candidate: Candidate) -> tuple[Array, Array, Array, Array]:
+        """The last probe's x, subgradient, slacks and multiplier."""
+        probe = self.probes[candidate]
+        return probe.x, probe.subgradient, probe.slack, probe.multiplier[: self.priced]
