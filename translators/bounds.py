@@ -1,0 +1,74 @@
+"""Constraints on a single coordinate become the indicator of a box."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.translators.model import Infeasible, Model, Solution
+from asynppg.translators.step import Step
+
+#: Two bounds that cross by less than this share of their size differ by rounding alone.
+ROUNDING = 1e-13
+
+
+class Bounds(Step):
+    title = "Bounds become indicator functions"
+    reason = (
+        "P1 has no local constraints. The indicator of a set is 0 inside it and infinite outside, "
+        "so adding it to h_i rules out the same points as the constraint did. Its prox is a clip, "
+        "which the agent computes alone."
+    )
+
+    def apply(self, model: Model) -> Model:
+        rows, starts = model.rows, model.rows.body.starts
+        single = np.diff(starts) == 1
+        self._single, self._kept = np.flatnonzero(single), np.flatnonzero(~single)
+        if not len(self._single):
+            return model
+        self.changed = rows.origin[self._single]
+        entry = starts[self._single]
+        self._column, self._factor = rows.body.columns[entry], rows.body.values[entry]
+        ends = rows.lower[self._single] / self._factor, rows.upper[self._single] / self._factor
+        self._lower, self._upper = np.minimum(*ends), np.maximum(*ends)
+        lower, upper = model.lower.copy(), model.upper.copy()
+        np.maximum.at(lower, self._column, self._lower)
+        np.minimum.at(upper, self._column, self._upper)
+        for column in crossed(lower, upper)[:1]:
+            raise Infeasible(
+                self.origins_of(column, lower, upper),
+                model.owner[[column]],
+                lower[column] - upper[column],
+            )
+        return replace(
+            model, lower=np.minimum(lower, upper), upper=upper, rows=rows.take(self._kept)
+        )
+
+    def origins_of(self, columns: Array, lower: Array, upper: Array) -> Array:
+        """The constraints that put the given ends on some columns."""
+        if not len(self._single):
+            return self.changed
+        at = (self._lower == lower[self._column]) & (self._lower > -np.inf)
+        at |= (self._upper == upper[self._column]) & (self._upper < np.inf)
+        return self.changed[at & np.isin(self._column, columns)]
+
+    def invert(self, solution: Solution) -> Solution:
+        # The last of several equal bounds takes the multiplier, so attributes yield to constraints.
+        box, after = solution.box[self._column], self.after
+        binds = (box > 0) & (self._upper <= after.upper[self._column])
+        binds |= (box < 0) & (self._lower >= after.lower[self._column])
+        taker = np.full(after.size, -1)
+        taker[self._column[binds]] = np.flatnonzero(binds)
+        takers = taker[taker >= 0]
+        rows = np.zeros(self.before.rows.body.size)
+        rows[self._single[takers]] = box[takers] / self._factor[takers]
+        rows[self._kept] = solution.rows
+        return replace(solution, rows=rows)
+
+
+def crossed(lower: Array, upper: Array) -> Array:
+    """Where no number lies between the two."""
+    suspects = np.flatnonzero(lower >= upper)
+    low, high = lower[suspects], upper[suspects]
+    with np.errstate(invalid="ignore"):
+        return suspects[np.isinf(low) | np.isinf(high) | (low - high > ROUNDING * np.abs(low))]

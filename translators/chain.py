@@ -1,0 +1,74 @@
+"""The whole translation: the steps in order, and the way back through them."""
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.certificates import Conflict
+from asynppg.backend.form import Point
+from asynppg.translators import ownership, screening
+from asynppg.translators.assembly import Assembly
+from asynppg.translators.bounds import Bounds
+from asynppg.translators.declaration import Declaration
+from asynppg.translators.flattening import Flattening
+from asynppg.translators.lifting import Lifting
+from asynppg.translators.model import Infeasible, Solution
+from asynppg.translators.slacks import Slacks
+from asynppg.translators.step import Step
+from asynppg.translators.sums import Sums
+from asynppg.translators.tidying import Tidying
+
+
+class Translation:
+    """Raises `Infeasible` where a conflict shows without solving; `origins` then names its parts."""
+
+    def __init__(self, flattening: Flattening) -> None:
+        self.flattening = flattening
+        ownership.check_members_apart(flattening.after)
+        bounds = Bounds(flattening.after)
+        tidying = Tidying(bounds.after)
+        screening.check_rows(tidying.after, bounds)
+        screening.check_balls(tidying.after, bounds)
+        sums = Sums(tidying.after)
+        lifting = Lifting(sums.after)
+        slacks = Slacks(lifting.after)
+        self.steps: list[Step] = [bounds, tidying, sums, lifting, slacks]
+        self.model = slacks.after
+        slack = np.full(self.model.rows.body.size, -1)
+        slack[len(slack) - lifting.exact :] = np.arange(-lifting.exact, 0) + lifting.after.size
+        slack[slacks.rows] = lifting.after.size + np.arange(len(slacks.rows))
+        self._assembly = Assembly(self.model, slack)
+        self.form = self._assembly.form
+        screening.check_domains(self.model, self.form.costs, bounds)
+
+    def invert(self, point: Point, *, is_certificate: bool = False) -> Solution:
+        """A point of P1 as a solution of the flattened model."""
+        solution = self._assembly.invert(point, is_certificate=is_certificate)
+        for step in reversed(self.steps):
+            if step.did_something:
+                solution = step.invert(solution)
+        return solution
+
+    def blame(self, conflict: Conflict, x: Array) -> Infeasible:
+        """The user's constraints behind a certificate of infeasibility."""
+        costs, model = self.form.costs, self.flattening.after
+        # Rounding leaves specks on constraints that play no part.
+        found = self.invert(
+            Point(np.clip(x, costs.lower, costs.upper), conflict.rows, conflict.columns),
+            is_certificate=True,
+        )
+        body = model.rows.body
+        strength = np.abs(found.rows) * np.bincount(body.rows, np.abs(body.values), body.size)
+        floor = 1e-6 * max(strength.max(initial=0.0), np.abs(conflict.columns).max(initial=0.0))
+        involved = strength > floor
+        origins, columns = [model.rows.origin[involved]], [body.columns[involved[body.rows]]]
+        for term, normal in zip(model.terms, found.terms):
+            if term.operator.confined:
+                active = np.abs(normal).max(axis=1) > floor
+                origins.append(term.origin[active])
+                columns.append(term.argument.columns[active[term.argument.rows // term.size]])
+        shortfall = conflict.shortfall / np.abs(conflict.rows).max()
+        return Infeasible(np.concatenate(origins), model.owner[np.concatenate(columns)], shortfall)
+
+
+def translate(declaration: Declaration) -> Translation:
+    return Translation(Flattening(declaration))

@@ -1,0 +1,300 @@
+"""Recognition rules: which operator stands for which atom in a cost.
+
+A rule gets the atom and the weight of each of its entries, adds terms, and returns whether it
+could. An atom with no rule, or one that declines, goes through its conic form.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy import special
+
+from asynppg.backend import operators as op
+from asynppg.backend.arrays import Array
+from asynppg.backend.operators.elementwise import piecewise_parameters
+from asynppg.translators import internals
+from asynppg.translators.affine import Affine, interleave
+from asynppg.translators.linear_atoms import flat, groups, spread
+from asynppg.translators.model import Quadratic
+from asynppg.translators.reader import Reader
+
+Rule = Callable[[Reader, Any, Array], bool]
+RULES: dict[type, Rule] = {}
+_MOST_PIECES = 64
+
+
+def rule(*kinds: type) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(kinds, function))
+        return function
+
+    return register
+
+
+@functools.cache
+def _rule_for(kind: type) -> Rule | None:
+    return next((RULES[base] for base in kind.__mro__ if base in RULES), None)
+
+
+def read_cost(reader: Reader, expression: cp.Expression) -> None:
+    """Add the sum of an expression's entries to the objective."""
+    reading = reader.read(expression)
+    affine = reading.affine
+    if not (np.isfinite(affine.values).all() and np.isfinite(affine.offset).all()):
+        raise reader.error("has a NaN or infinite number in it. Check its data")
+    reader.linear.append(reading.linear_part())
+    if not reading.atoms:
+        return
+    of_atoms, first = affine.columns < 0, 0
+    weights = np.bincount(
+        -1 - affine.columns[of_atoms], affine.values[of_atoms], sum(a.size for a in reading.atoms)
+    )
+    for atom in reading.atoms:
+        weight, recognise = (
+            weights[first : first + atom.size].astype(float, copy=False),
+            _rule_for(type(atom)),
+        )
+        first += atom.size
+        if recognise is None or not recognise(reader, atom, weight):
+            reader.linear.append(reader.bound_on(atom).scaled(weight))
+
+
+def _argument(reader: Reader, atom: Any, position: int = 0) -> Affine:
+    """An argument of an elementwise atom, broadcast to the atom's shape."""
+    return spread(reader.affine(atom.args[position]), atom.args[position].shape, atom.shape)
+
+
+def _grouped(reader: Reader, atom: Any) -> tuple[Affine, int]:
+    blocks = groups(atom)
+    return reader.affine(atom.args[0]).take(blocks.ravel()), blocks.shape[1]
+
+
+def under_hinge(expression: Any) -> cp.Expression | None:
+    """u, if the expression is pos(u) or neg(-u)."""
+    flipped = isinstance(expression, internals.NegExpression)
+    inner = expression.args[0] if flipped else expression
+    if type(inner) is (cp.minimum if flipped else cp.maximum) and len(inner.args) == 2:
+        for arg, other in (inner.args, inner.args[::-1]):
+            if (
+                arg.shape == inner.shape
+                and not other.variables()
+                and not other.parameters()
+                and other.is_zero()
+            ):
+                return -arg if flipped else arg
+    return None
+
+
+def is_euclidean(expression: Any) -> bool:
+    return isinstance(expression, internals.Pnorm) and expression.p == 2
+
+
+def _add_squares(reader: Reader, base: Any, weight: Array) -> None:
+    hinged = under_hinge(base)
+    if hinged is not None:
+        reader.add_term(op.SQUARED_HINGE, reader.affine(hinged), 1, weight)
+    elif isinstance(base, cp.abs):
+        _add_squares(reader, base.args[0], weight)
+    elif is_euclidean(base):
+        _add_squares(reader, base.args[0], by_entry(base, weight))
+    else:
+        reader.add_term(op.SQUARE, reader.affine(base), 1, weight)
+
+
+def by_entry(atom: Any, values: Array) -> Array:
+    """One value for each result of an atom with an `axis`, copied to the entries behind it."""
+    if atom.size == 1:
+        return np.full(atom.args[0].size, values[0])
+    copied = np.empty(atom.args[0].size, dtype=values.dtype)
+    copied[groups(atom)] = values[:, None]
+    return copied
+
+
+@rule(internals.Power)
+def _power(reader: Reader, atom: Any, weight: Array) -> bool:
+    exponent, base = reader.dense(atom.p).item(), atom.args[0]
+    if exponent == 2:
+        _add_squares(reader, base, weight)
+    elif exponent in (0, 1):
+        return False
+    elif exponent > 1 and (isinstance(base, cp.abs) or internals.is_two_sided(atom)):
+        base = base.args[0] if isinstance(base, cp.abs) else base
+        reader.add_term(op.ABS_POWER, reader.affine(base), 1, weight, exponent)
+    else:
+        reader.add_term(op.POWER, reader.affine(base), 1, np.abs(weight), exponent)
+    return True
+
+
+def constant_divisor(reader: Reader, atom: Any) -> float | None:
+    """The denominator of quad_over_lin, if it is a constant."""
+    if not atom.args[1].is_constant():
+        return None
+    divisor = reader.dense(atom.args[1]).item()
+    if not divisor > 0:
+        raise reader.error(f"divides a sum of squares by {divisor:g}. Use a positive number")
+    return divisor
+
+
+@rule(cp.quad_over_lin)
+def _sum_squares(reader: Reader, atom: Any, weight: Array) -> bool:
+    divisor = constant_divisor(reader, atom)
+    if divisor:
+        _add_squares(reader, atom.args[0], by_entry(atom, weight / divisor))
+    return divisor is not None
+
+
+@rule(internals.QuadForm)
+def _quad_form(reader: Reader, atom: Any, weight: Array) -> bool:
+    matrix = sp.csr_array(reader.value(atom.args[1]).reshape((atom.args[0].size, -1))) * weight[0]
+    argument, diagonal = reader.affine(atom.args[0]), matrix.diagonal()
+    if not np.isfinite(matrix.data).all():
+        raise reader.error("has a NaN or infinite number in its matrix. Check its data")
+    if diagonal.min() < -1e-9 * np.abs(diagonal).max():
+        raise reader.error("is not convex: its matrix has a negative diagonal entry")
+    if np.count_nonzero(matrix.data) == np.count_nonzero(diagonal):
+        reader.add_term(op.SQUARE, argument, 1, np.maximum(diagonal, 0))
+    else:
+        symmetric = sp.csr_array((matrix + matrix.T) / 2)
+        reader.quadratics.append(Quadratic(argument.tidied(), symmetric, len(reader.origins) - 1))
+    return True
+
+
+@rule(cp.huber)
+def _huber(reader: Reader, atom: Any, weight: Array) -> bool:
+    width = flat(np.broadcast_to(reader.dense(atom.M), atom.shape))[:, None]
+    reader.add_term(op.HUBER, _argument(reader, atom), 1, weight, width)
+    return True
+
+
+def _plain(operator: op.Operator, shift: float = 0.0) -> Rule:
+    def recognise(reader: Reader, atom: Any, weight: Array) -> bool:
+        argument = _argument(reader, atom)
+        reader.add_term(operator, argument.with_offset(argument.offset + shift), 1, np.abs(weight))
+        return True
+
+    return recognise
+
+
+RULES[cp.logistic] = _plain(op.LOGISTIC)
+RULES[cp.exp] = _plain(op.EXP)
+RULES[cp.log] = _plain(op.NEGATIVE_LOG)
+RULES[cp.log1p] = _plain(op.NEGATIVE_LOG, shift=1.0)
+RULES[cp.entr] = _plain(op.NEGATIVE_ENTROPY)
+
+
+@rule(cp.kl_div, cp.rel_entr)
+def _relative_entropy(reader: Reader, atom: Any, weight: Array) -> bool:
+    """x log(x / y), and for kl_div also y - x, where one of the two is a constant."""
+    if not any(arg.is_constant() and (reader.dense(arg) > 0).all() for arg in atom.args):
+        return False
+    x, y = _argument(reader, atom, 0), _argument(reader, atom, 1)
+    if atom.args[1].is_constant():
+        reader.add_term(op.NEGATIVE_ENTROPY, x.scaled(1 / y.offset), 1, weight * y.offset)
+    else:
+        reader.add_term(op.NEGATIVE_LOG, y, 1, weight * x.offset)
+        reader.linear.append(Affine.constant(weight * special.xlogy(x.offset, x.offset)))
+    if isinstance(atom, cp.kl_div):
+        reader.linear.append((y - x).scaled(weight))
+    return True
+
+
+@rule(cp.abs, cp.norm1)
+def _absolute(reader: Reader, atom: Any, weight: Array) -> bool:
+    argument = reader.affine(atom.args[0]).tidied()
+    weight = by_entry(atom, weight) if isinstance(atom, cp.norm1) else weight
+    chain = _chain(argument, weight)
+    if chain is None:
+        reader.add_term(op.ABS, argument, 1, weight)
+    else:
+        reader.add_term(op.TOTAL_VARIATION, chain, chain.size, weight[:1] * abs(argument.values[0]))
+    return True
+
+
+def _chain(differences: Affine, weight: Array) -> Affine | None:
+    """The sequence of which these are the consecutive differences, all weighted alike."""
+    count = differences.size
+    if count < 2 or len(differences.columns) != 2 * count or differences.offset.any():
+        return None
+    columns, values = differences.columns.reshape(-1, 2), differences.values.reshape(-1, 2)
+    paired = (np.diff(differences.starts) == 2).all() and not values.sum(axis=1).any()
+    alike = np.ptp(weight) == 0 and np.ptp(np.abs(values)) == 0
+    if not (paired and alike and (columns[1:, 0] == columns[:-1, 1]).all()):
+        return None
+    return Affine(
+        None, np.append(columns[:, 0], columns[-1, 1]), np.ones(count + 1), np.zeros(count + 1)
+    )
+
+
+@rule(cp.maximum, cp.minimum)
+def _pieces(reader: Reader, atom: Any, weight: Array) -> bool:
+    pieces = [_argument(reader, atom, k) for k in range(len(atom.args))]
+    pieces = [(-piece if isinstance(atom, cp.minimum) else piece).tidied() for piece in pieces]
+    weight = np.abs(weight)
+    if not all(np.isfinite(piece.offset).all() for piece in pieces):
+        raise reader.error("has a NaN or infinite number in it. Check its data")
+    if len(pieces) == 2:
+        first, second = pieces if pieces[1].is_constant else pieces[::-1]
+        reader.linear.append(second.scaled(weight))
+        reader.add_term(op.HINGE, first - second, 1, weight)
+    elif lines := _lines(pieces):
+        reader.add_term(op.PIECEWISE_LINEAR, lines[0], 1, weight, lines[1])
+    else:
+        reader.add_term(op.SUM_LARGEST, interleave(pieces, atom.size), len(pieces), weight, 1.0)
+    return True
+
+
+def _lines(pieces: list[Affine]) -> tuple[Affine, Array] | None:
+    """If each entry's pieces are lines in one column: those columns, and the lines' parameters."""
+    count = pieces[0].size
+    if len(pieces) > _MOST_PIECES or any(np.diff(piece.starts).max() > 1 for piece in pieces):
+        return None
+    column, slopes = np.full(count, -1, dtype=np.int32), np.zeros((count, len(pieces)))
+    for k, piece in enumerate(pieces):
+        if ((column[piece.rows] >= 0) & (column[piece.rows] != piece.columns)).any():
+            return None
+        column[piece.rows], slopes[piece.rows, k] = piece.columns, piece.values
+    argument = Affine(None, column, (column >= 0).astype(float), np.zeros(count)).tidied()
+    return argument, piecewise_parameters(slopes, np.column_stack([p.offset for p in pieces]))
+
+
+@rule(cp.max, cp.min, cp.sum_largest)
+def _largest(reader: Reader, atom: Any, weight: Array) -> bool:
+    argument, size = _grouped(reader, atom)
+    count = getattr(atom, "k", 1)
+    count = reader.dense(count).item() if isinstance(count, cp.Expression) else float(count)
+    if count >= size:
+        reader.linear.append(argument.scaled(np.repeat(weight, size)))
+    else:
+        argument = -argument if isinstance(atom, cp.min) else argument
+        reader.add_term(op.SUM_LARGEST, argument, size, np.abs(weight), count)
+    return True
+
+
+@rule(internals.Pnorm, cp.norm_inf, cp.log_sum_exp)
+def _by_group(reader: Reader, atom: Any, weight: Array) -> bool:
+    if isinstance(atom, internals.Pnorm) and not is_euclidean(atom):
+        return False
+    argument, size = _grouped(reader, atom)
+    norm = op.ABS if size == 1 else op.NORM2 if is_euclidean(atom) else op.NORM_INF
+    reader.add_term(
+        op.LOG_SUM_EXP if isinstance(atom, cp.log_sum_exp) else norm, argument, size, weight
+    )
+    return True
+
+
+@rule(cp.normNuc, cp.log_det)
+def _spectral(reader: Reader, atom: Any, weight: Array) -> bool:
+    matrix = atom.args[0]
+    if matrix.ndim != 2 or matrix.size == 1 or not weight[0]:
+        return False
+    if isinstance(atom, cp.normNuc):
+        reader.add_term(
+            op.NUCLEAR_NORM, reader.affine(matrix), matrix.size, weight, matrix.shape[0]
+        )
+    else:
+        reader.add_term(op.NEGATIVE_LOG_DET, reader.affine(matrix), matrix.size, -weight)
+    return True

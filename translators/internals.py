@@ -1,0 +1,169 @@
+"""Everything that relies on more than CVXPY's public interface."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.cone2cone import approx
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.reductions.solution import Solution
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from asynppg.backend.arrays import Array, Sparse
+
+__all__ = [
+    "AddExpression",
+    "AffAtom",
+    "Concatenate",
+    "DivExpression",
+    "Equality",
+    "Hstack",
+    "Inequality",
+    "MulExpression",
+    "NegExpression",
+    "Pnorm",
+    "Power",
+    "Promote",
+    "QuadForm",
+    "Sum",
+    "Vstack",
+    "Wrap",
+    "diag_mat",
+    "diag_vec",
+    "index",
+    "special_index",
+]
+
+
+def conic_form(atom: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """An affine stand-in for a convex or concave atom, and the constraints that make it one."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return Dcp2Cone().canonicalize_tree(atom, False)
+
+
+def simpler_cones(constraint: cp.Constraint) -> list[cp.Constraint] | None:
+    """CVXPY's own rewriting of its quadrature cones."""
+    rewrite = getattr(approx, f"{type(constraint).__name__}_canon", None)
+    if rewrite is None:
+        return None
+    lead, others = rewrite(constraint, constraint.args)
+    return [lead, *others]
+
+
+def jacobian(atom: cp.Expression, position: int, constants: list[Any]) -> Sparse:
+    """The matrix of an atom that is linear in one argument, given the values of the others."""
+    variable = cp.Variable(atom.args[position].shape)
+    variable.value = np.zeros(variable.shape)
+    arguments = [variable if k == position else cp.Constant(c) for k, c in enumerate(constants)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        transposed = atom.copy(arguments).grad[variable]
+    return sp.csr_array(transposed.T if sp.issparse(transposed) else np.reshape(transposed, (1, 1)))
+
+
+def is_two_sided(power: Power) -> bool:
+    """Whether CVXPY's solvers let the argument of a power above 1 be negative."""
+    exponent = float(power.p.value)
+    if isinstance(power, PowerApprox):
+        return exponent.is_integer() and int(exponent) & (int(exponent) - 1) == 0
+    return exponent % 2 == 0
+
+
+def sparsity_pattern(variable: cp.Variable) -> tuple[Array, ...] | None:
+    return variable.sparse_idx
+
+
+def stored_value(leaf: cp.Variable) -> Any:
+    return leaf._value
+
+
+def restore_value(leaf: cp.Variable, stored: Any) -> None:
+    leaf._value = stored
+
+
+def save_value(variable: cp.Variable, value: Array | None) -> None:
+    """Set a value as a solver does, without the check that it meets the attributes exactly."""
+    if value is not None and variable.attributes["diag"]:
+        value = sp.diags_array(np.diag(value))
+    variable.save_value(value)
+
+
+def save_duals(constraint: cp.Constraint, values: list[Array] | None) -> None:
+    for position, dual in enumerate(constraint.dual_variables):
+        value = None if values is None else values[position]
+        dual.save_value(value if value is None or value.ndim else float(value))
+
+
+def solver_cache(problem: cp.Problem) -> dict[str, Any]:
+    """Where CVXPY's solvers keep their warm starts."""
+    return problem._solver_cache
+
+
+def save_outcome(
+    problem: cp.Problem,
+    status: str,
+    value: float | None,
+    seconds: tuple[float, float],
+    slots: int,
+    extra: Any,
+) -> None:
+    """Fill in what `cp.Problem.solve` fills in, given that variables and duals are set."""
+    primal = {v.id: stored_value(v) for v in problem.variables()}
+    dual = {c.id: c.dual_value for c in problem.constraints}
+    problem._status, problem._value = status, value
+    problem._solution = Solution(status, value, primal, dual, {})
+    problem._compilation_time, problem._solve_time = seconds
+    problem._solver_stats = SolverStats("ASYNPPG", seconds[1], seconds[0], slots, extra)
+
+
+def dense_value(expression: cp.Expression) -> Array:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # CVXPY discourages reading a sparse variable densely.
+        value = expression.value
+    return np.array(value.toarray() if sp.issparse(value) else value, dtype=float)
+
+
+def total(terms: list[cp.Expression]) -> cp.Expression:
+    """A sum, in time that is linear in the number of terms."""
+    return AddExpression(terms) if len(terms) > 1 else terms[0] if terms else cp.Constant(0.0)
+
+
+def total_value(terms: list[cp.Expression]) -> float:
+    """The sum of all entries; NaN where CVXPY would need a solver to evaluate a term."""
+    stack = list(terms)
+    while stack:
+        node = stack.pop()
+        if isinstance(node, PartialProblem | SuppFuncAtom):
+            return np.nan
+        stack += [] if isinstance(node, cp.Constraint) or node.is_affine() else node.args
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return sum(float(np.sum(term.value)) for term in terms)
+
+
+def substituted(item: Any, stand_ins: dict[int, cp.Expression]) -> Any:
+    """A copy of an expression or a constraint, with leaves replaced by their `id()`."""
+    if id(item) in stand_ins or not item.args or isinstance(item, PartialProblem):
+        return stand_ins.get(id(item), item)
+    return item.copy([substituted(arg, stand_ins) for arg in item.args])

@@ -1,0 +1,181 @@
+"""CVXPY's affine atoms, applied to affine maps."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from asynppg.backend.arrays import Array
+from asynppg.translators import internals as atoms
+from asynppg.translators.affine import Affine, add, stack
+
+if TYPE_CHECKING:
+    from asynppg.translators.reader import Reader
+
+Read = Callable[[cp.Expression], Affine]
+# A longer cumulative sum gets variables of its own, since its matrix is a full triangle.
+_LONGEST_TRIANGLE = 200
+
+
+def places(shape: tuple[int, ...]) -> Array:
+    """The column-major position of each entry."""
+    return np.arange(math.prod(shape)).reshape(shape, order="F")
+
+
+def flat(values: Any) -> Array:
+    return np.asarray(values).ravel(order="F")
+
+
+def spread(affine: Affine, shape: tuple[int, ...], to: tuple[int, ...]) -> Affine:
+    """Broadcast."""
+    return (
+        affine
+        if affine.size == math.prod(to)
+        else affine.take(flat(np.broadcast_to(places(shape), to)))
+    )
+
+
+def groups(atom: cp.Expression) -> Array:
+    """For an atom with an `axis`: the positions of the argument's entries behind each result."""
+    positions, axis = places(atom.args[0].shape), getattr(atom, "axis", None)
+    if axis is None:
+        return flat(positions)[None]
+    axes = np.atleast_1d(axis)
+    moved = np.moveaxis(positions, axes, np.arange(-len(axes), 0))
+    return moved.reshape((atom.size, -1), order="F")
+
+
+def _add(reader: "Reader", atom: Any, read: Read) -> Affine:
+    shape = atom.shape
+    return add([spread(read(arg), arg.shape, shape) for arg in atom.args])
+
+
+def _scale(reader: "Reader", atom: Any, read: Read) -> Affine:
+    position = int(isinstance(atom, cp.multiply) and atom.args[0].is_constant())
+    varying, fixed = atom.args[position], atom.args[1 - position]
+    while isinstance(fixed, atoms.Promote):
+        fixed = fixed.args[0]
+    value = reader.dense(fixed)
+    factor = value.item() if value.size == 1 else flat(np.broadcast_to(value, atom.shape))
+    if isinstance(atom, atoms.DivExpression):
+        factor = np.divide(1.0, factor)
+    return spread(read(varying), varying.shape, atom.shape).scaled(factor)
+
+
+def _matmul(reader: "Reader", atom: Any, read: Read) -> Affine:
+    left, right = atom.args
+    if max(left.ndim, right.ndim) > 2 or min(left.ndim, right.ndim) == 0:
+        return _by_jacobian(reader, atom, read)
+    on_left = left.is_constant()
+    matrix, varying = (reader.value(left), right) if on_left else (reader.value(right).T, left)
+    affine = read(varying)
+    if matrix.ndim == 1 and varying.ndim == 1 and not sp.issparse(matrix):
+        return affine.scaled(matrix).summed()
+    matrix = matrix.reshape((-1, matrix.shape[-1]))
+    copies = varying.size // matrix.shape[1]
+    if copies > 1:
+        pair = (sp.eye_array(copies), sp.coo_array(matrix))
+        matrix = sp.kron(*(pair if on_left else pair[::-1]), format="csr")
+    elif not sp.issparse(matrix) and 4 * np.count_nonzero(matrix) < matrix.size:
+        matrix = sp.csr_array(matrix)
+    return affine.mapped(matrix)
+
+
+def _sum(reader: "Reader", atom: Any, read: Read) -> Affine:
+    affine = read(atom.args[0])
+    if atom.size == 1:
+        return affine.summed()
+    kept = [
+        1 if k in np.atleast_1d(atom.axis) % atom.args[0].ndim else n
+        for k, n in enumerate(atom.args[0].shape)
+    ]
+    return affine.summed(flat(np.broadcast_to(places(tuple(kept)), atom.args[0].shape)), atom.size)
+
+
+def _index(reader: "Reader", atom: Any, read: Read) -> Affine:
+    return read(atom.args[0]).take(
+        flat(atom.numeric([reader.places(atom.args[0].shape)])).astype(int, copy=False)
+    )
+
+
+def _rearrange(reader: "Reader", atom: Any, read: Read) -> Affine:
+    """Any atom that only moves entries about: run it on their positions, with 0 for a zero."""
+    numbered, first = [], 1
+    for arg in atom.args:
+        numbered.append(places(arg.shape) + first)
+        first += arg.size
+    result = atom.numeric(numbered)
+    source = flat(result.toarray() if sp.issparse(result) else result).astype(int) - 1
+    padding = [Affine.constant(np.zeros(1))] * bool((source < 0).any())
+    joined = stack([*map(read, atom.args), *padding])
+    return joined.take(source % joined.size if padding else source)
+
+
+def _cumsum(reader: "Reader", atom: Any, read: Read) -> Affine:
+    affine, positions = read(atom.args[0]), places(atom.args[0].shape)
+    if atom.axis is None or not positions.ndim:
+        runs = positions.ravel()[None]
+        targets = np.arange(atom.size)[None]
+    else:
+        runs = targets = np.moveaxis(positions, atom.axis, -1).reshape(
+            -1, positions.shape[atom.axis]
+        )
+    if runs.shape[1] <= _LONGEST_TRIANGLE or (affine.columns < 0).any():
+        later, earlier = np.tril_indices(runs.shape[1])
+        return affine.take(runs[:, earlier].ravel()).summed(targets[:, later].ravel(), atom.size)
+    totals = reader.new_columns(atom.size)
+    before = totals.take(targets[:, :-1].ravel()).summed(targets[:, 1:].ravel(), atom.size)
+    steps = affine.take(runs.ravel()).summed(targets.ravel(), atom.size)
+    reader.add_rows(add([before, steps, -totals]), 0.0, 0.0)
+    return totals
+
+
+def _by_jacobian(reader: "Reader", atom: Any, read: Read) -> Affine:
+    varying = [k for k, arg in enumerate(atom.args) if not arg.is_constant()]
+    constants = [None if k in varying else reader.value(arg) for k, arg in enumerate(atom.args)]
+    if len(varying) > 1:
+        raise reader.error(
+            f"uses {type(atom).__name__} on several variables, which is not supported"
+        )
+    return read(atom.args[varying[0]]).mapped(atoms.jacobian(atom, varying[0], constants))
+
+
+def _unchanged(reader: "Reader", atom: Any, read: Read) -> Affine:
+    return read(atom.args[0])
+
+
+_RULES: dict[type, Callable[["Reader", Any, Read], Affine]] = {
+    atoms.AddExpression: _add,
+    atoms.NegExpression: lambda reader, atom, read: -read(atom.args[0]),
+    cp.multiply: _scale,
+    atoms.DivExpression: _scale,
+    atoms.MulExpression: _matmul,
+    atoms.Sum: _sum,
+    cp.cumsum: _cumsum,
+    atoms.index: _index,
+    atoms.special_index: _index,
+    cp.reshape: _index,
+    cp.transpose: _index,
+    cp.broadcast_to: _index,
+    atoms.Promote: lambda reader, atom, read: spread(read(atom.args[0]), (), atom.shape),
+    atoms.Wrap: _unchanged,
+    cp.real: _unchanged,
+    cp.conj: _unchanged,
+    cp.imag: lambda reader, atom, read: Affine.constant(np.zeros(atom.size)),
+    atoms.Hstack: _rearrange,
+    atoms.Vstack: _rearrange,
+    atoms.Concatenate: _rearrange,
+    atoms.diag_vec: _rearrange,
+    atoms.diag_mat: _rearrange,
+    cp.upper_tri: _rearrange,
+    atoms.AffAtom: _by_jacobian,
+}
+
+
+@functools.cache
+def rule_for(kind: type) -> Callable[["Reader", Any, Read], Affine] | None:
+    return next((_RULES[base] for base in kind.__mro__ if base in _RULES), None)

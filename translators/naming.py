@@ -1,0 +1,91 @@
+"""Short, readable text for a CVXPY expression or constraint, for messages."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+_LONGEST = 160
+_SIGNS = {
+    "Equality": "==",
+    "Inequality": "<=",
+    "multiply": "*",
+    "DivExpression": "/",
+    "MulExpression": "@",
+}
+_AGAINST_ZERO = {"Zero": "==", "NonNeg": ">=", "NonPos": "<=", "PSD": ">>"}
+_NAMES = {
+    "Pnorm": "norm",
+    "GeoMean": "geo_mean",
+    "QuadForm": "quad_form",
+    "MatrixFrac": "matrix_frac",
+}
+_INVISIBLE = ("Promote", "broadcast_to", "psd_wrap")
+
+
+def brief(item: Any) -> str:
+    text = _text(item, 0)
+    return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
+
+
+def _constant(value: Any) -> str:
+    if np.size(value) == 1 and not hasattr(value, "nnz"):
+        number = np.asarray(value).item()
+        return f"{number:g}" if isinstance(number, int | float) else str(number)
+    if isinstance(value, np.ndarray) and value.ndim == 1 and value.size <= 4:
+        return f"[{', '.join(map(_constant, value))}]"
+    return f"<{'x'.join(map(str, value.shape))} array>"
+
+
+def _text(item: Any, depth: int) -> str:
+    if isinstance(item, cp.Variable | cp.Parameter):
+        return item.name()
+    if isinstance(item, cp.Constant):
+        return _constant(item.value)
+    if not hasattr(item, "args"):
+        return repr(item)
+    kind = type(item).__name__.removesuffix("Approx")
+    if depth > 8:
+        return "..."
+    if hasattr(item, "brief"):
+        return item.brief()
+    parts = [_text(arg, depth + 1) for arg in item.args[:8]] + ["..."] * (len(item.args) > 8)
+    sums = [type(arg).__name__ == "AddExpression" for arg in item.args[:2]]
+    tight = [f"({part})" if is_sum else part for part, is_sum in zip(parts, sums)]
+    if kind in _INVISIBLE:
+        return tight[0]
+    if kind == "AddExpression":
+        return parts[0] + "".join(f" - {p[1:]}" if p[0] == "-" else f" + {p}" for p in parts[1:])
+    if kind == "NegExpression":
+        return f"-{tight[0]}"
+    if kind == "Inequality" and item.args[0].is_constant():
+        return f"{parts[1]} >= {parts[0]}"
+    if kind in _SIGNS:
+        return f" {_SIGNS[kind]} ".join(parts if isinstance(item, cp.Constraint) else tight)
+    if kind in _AGAINST_ZERO:
+        return f"{parts[0]} {_AGAINST_ZERO[kind]} 0"
+    if kind == "index":
+        return f"{tight[0]}[{', '.join(map(_slice, item.key, item.args[0].shape))}]"
+    if kind == "special_index":
+        return f"{tight[0]}[...]"
+    if kind == "Power":
+        exponent = item.p.value
+        named = {2: "square", 0.5: "sqrt", -1: "inv_pos"}.get(
+            None if exponent is None else float(exponent)
+        )
+        return f"{named}({parts[0]})" if named else f"power({parts[0]}, {_text(item.p, depth)})"
+    if kind == "quad_over_lin" and parts[1] == "1":
+        return f"sum_squares({parts[0]})"
+    if kind == "maximum" and parts[1:] == ["0"]:
+        return f"pos({parts[0]})"
+    if kind == "Pnorm":
+        parts.append(f"{float(item.p):g}")
+    return f"{_NAMES.get(kind, kind.lower() if kind.istitle() else kind)}({', '.join(parts)})"
+
+
+def _slice(key: slice, length: int) -> str:
+    chosen = range(length)[key]
+    if len(chosen) == 1:
+        return str(chosen[0])
+    step = f":{chosen.step}" * (chosen.step != 1)
+    return f"{chosen.start or ''}:{chosen.stop if 0 <= chosen.stop < length else ''}{step}"

@@ -1,0 +1,215 @@
+"""Reads CVXPY expressions into the tables of a `Model`."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.errors import ModelError
+from asynppg.backend.operators import Operator
+from asynppg.translators import internals, linear_atoms
+from asynppg.translators.affine import Affine, add, stack
+from asynppg.translators.declaration import Declaration, Origin
+from asynppg.translators.model import Block, Quadratic, Rows, Solution, Term
+from asynppg.translators.naming import brief
+
+#: Reads a constraint's duals, one array for each of CVXPY's dual variables, from a solution.
+DualRecipe = Callable[[Solution], list[Array]]
+
+
+class Reading(NamedTuple):
+    """An expression as an affine map of x and of its outermost nonlinear atoms.
+
+    Entry k of the atoms, laid end to end, is column -1 - k.
+    """
+
+    affine: Affine
+    atoms: list[Any]
+
+    def linear_part(self) -> Affine:
+        return self.affine.where(self.affine.columns >= 0) if self.atoms else self.affine
+
+    def atom_part(self) -> Affine:
+        """The map from the atoms' entries alone."""
+        part = self.affine.where(self.affine.columns < 0)
+        return Affine(part.rows, -1 - part.columns, part.values, np.zeros(part.size))
+
+
+class Reader:
+    """Collects columns, terms and rows. Each is credited to the origin being read."""
+
+    def __init__(self, declaration: Declaration) -> None:
+        self.declaration = declaration
+        self.origins: list[Origin] = []
+        self.blocks: list[Block] = []
+        self.size = self._row_count = 0
+        #: The entries of each variable, by its id, in terms of columns.
+        self.entries: dict[int, Affine] = {}
+        self.linear: list[Affine] = []
+        self.quadratics: list[Quadratic] = []
+        self._rows: list[tuple[Affine, float, float, int]] = []
+        self._terms: dict[tuple[Any, ...], list[tuple[Affine, Array, Array, int]]] = defaultdict(
+            list
+        )
+        self._term_places: dict[tuple[Any, ...], list[int]] = {}
+        self._places: dict[tuple[int, ...], Array] = {}
+        #: Row ranges that define new columns, as opposed to those that the user wrote.
+        self.defining_rows: list[slice] = []
+        self._depth = 0
+        # The rules call back into the reader, so they are looked up when first needed.
+        from asynppg.translators import constraints, variables
+
+        self._constraints, self._variables = constraints, variables
+
+    def begin(self, party: int, role: str, item: Any) -> None:
+        self.origins.append(Origin(party, role, item))
+
+    def error(self, fault: str) -> ModelError:
+        place = self.declaration.describe(self.origins[-1])
+        return ModelError(f"{place[0].upper()}{place[1:]} {fault}.")
+
+    def places(self, shape: tuple[int, ...]) -> Array:
+        if shape not in self._places:
+            self._places[shape] = linear_atoms.places(shape)
+        return self._places[shape]
+
+    def new_columns(self, count: int, kind: str = "epigraph", source: Any = None) -> Affine:
+        self.blocks.append(Block(kind, self.size, count, len(self.origins) - 1, source))
+        self.size += count
+        return Affine.of_columns(self.size - count, count)
+
+    def value(self, constant: cp.Expression) -> Any:
+        """A constant expression's value in floating point. What is sparse stays sparse."""
+        value = None
+        if type(constant) is cp.Constant or all(p.value is not None for p in constant.parameters()):
+            value = constant.value
+        if value is None:
+            unset = ", ".join(p.name() for p in constant.parameters() if p.value is None)
+            raise self.error(
+                f"uses the Parameter {unset}, which has no value. Set its .value first"
+            )
+        if np.iscomplexobj(value):
+            raise self.error("has complex data. State the real and imaginary parts separately")
+        return (
+            sp.csr_array(value, dtype=float)
+            if sp.issparse(value)
+            else np.asarray(value, dtype=float)
+        )
+
+    def dense(self, constant: cp.Expression) -> Array:
+        value = self.value(constant)
+        return value if isinstance(value, np.ndarray) else value.toarray()
+
+    def read(self, expression: cp.Expression) -> Reading:
+        seen: dict[int, Affine] = {}
+        atoms: list[Any] = []
+        count = 0
+
+        def visit(node: cp.Expression) -> Affine:
+            nonlocal count
+            if isinstance(node, cp.Variable):
+                known = self.entries.get(node.id)
+                return self._variables.declare(self, node, "epigraph") if known is None else known
+            if id(node) not in seen:
+                if type(node) is cp.Constant or node.is_constant():
+                    values = self.dense(node).ravel(order="F") if node.size else np.zeros(0)
+                    seen[id(node)] = Affine.constant(values)
+                elif rule := linear_atoms.rule_for(type(node)):
+                    seen[id(node)] = rule(self, node, visit)
+                else:
+                    atoms.append(node)
+                    seen[id(node)] = Affine.of_columns(-1 - count, node.size, -1)
+                    count += node.size
+            return seen[id(node)]
+
+        affine = visit(expression)
+        seen.clear()  # `visit` refers to itself, so this would otherwise wait for the collector.
+        return Reading(affine, atoms)
+
+    def affine(self, expression: cp.Expression) -> Affine:
+        return self.resolve(self.read(expression))
+
+    def resolve(self, reading: Reading) -> Affine:
+        """Replace each nonlinear atom by an affine bound on it, which DCP makes exact."""
+        if not reading.atoms:
+            return reading.affine
+        bounds = stack([self.bound_on(atom) for atom in reading.atoms])
+        weights = reading.atom_part().tidied().matrix(bounds.size)
+        return add([reading.linear_part(), bounds.mapped(weights)])
+
+    def bound_on(self, atom: cp.Expression) -> Affine:
+        for parameter in atom.parameters():
+            self.value(parameter)
+        stand_in, constraints = internals.conic_form(atom)
+        if type(stand_in) is type(atom) and not stand_in.is_affine():
+            raise self.error(f"uses `{brief(atom)}`, for which CVXPY has no conic form")
+        self._depth += 1
+        for constraint in constraints:
+            self._constraints.read_constraint(self, constraint)
+        self._depth -= 1
+        return linear_atoms.spread(self.affine(stand_in), (), (atom.size,))
+
+    def add_rows(self, affine: Affine, lower: float, upper: float) -> slice:
+        """Require `lower <= affine <= upper`. Returns where the rows' multipliers will be."""
+        self._rows.append((affine, lower, upper, len(self.origins) - 1))
+        self._row_count += affine.size
+        rows = slice(self._row_count - affine.size, self._row_count)
+        if self._depth:
+            self.defining_rows.append(rows)
+        return rows
+
+    def add_term(
+        self,
+        operator: Operator,
+        argument: Affine,
+        size: int = 1,
+        weight: Array | None = None,
+        parameters: Array | float | None = None,
+    ) -> Callable[[Solution], Array]:
+        """Add blocks of `size` rows. Returns a function that finds their multipliers."""
+        count = argument.size // size
+        if parameters is None or np.ndim(parameters) == 0:
+            parameters = (
+                np.empty((count, 0)) if parameters is None else np.full((count, 1), parameters)
+            )
+        table = np.asarray(parameters, dtype=float)
+        key = (operator.name, size, table.shape[1], operator)
+        weight = np.ones(count) if weight is None else weight
+        self._terms[key].append((argument, weight, table, len(self.origins) - 1))
+        place = self._term_places.setdefault(key, [len(self._term_places), 0])
+        group, blocks = place[0], slice(place[1], place[1] + count)
+        place[1] += count
+        return lambda solution: solution.terms[group][blocks]
+
+    def terms(self) -> tuple[Term, ...]:
+        merged = []
+        for (_, size, _, operator), pieces in self._terms.items():
+            arguments, weights, tables, origins = zip(*pieces)
+            origin = np.repeat(np.array(origins, dtype=np.int32), [len(w) for w in weights])
+            argument = stack(arguments).tidied()
+            merged.append(
+                Term(
+                    operator,
+                    argument,
+                    size,
+                    np.concatenate(weights),
+                    np.concatenate(tables),
+                    origin,
+                )
+            )
+        return tuple(merged)
+
+    def rows(self) -> Rows:
+        bodies, lower, upper, origins = zip(*self._rows) if self._rows else ((), (), (), ())
+        sizes = np.array([body.size for body in bodies], dtype=int)
+        body = stack(bodies).tidied()
+        ends = []
+        for given in (lower, upper):
+            end = np.repeat(np.array(given, dtype=float), sizes)
+            ends.append(np.subtract(end, body.offset, out=end, where=np.isfinite(end)))
+        origin = np.repeat(np.array(origins, dtype=np.int32), sizes)
+        return Rows(body.with_offset(np.zeros(body.size)), ends[0], ends[1], origin)

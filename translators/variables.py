@@ -1,0 +1,117 @@
+"""Variables and their attributes."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from asynppg.backend import operators
+from asynppg.backend.arrays import Array
+from asynppg.translators import internals
+from asynppg.translators.affine import Affine
+from asynppg.translators.linear_atoms import flat, places
+from asynppg.translators.model import Solution
+
+if TYPE_CHECKING:
+    from asynppg.translators.reader import Reader
+
+#: Attributes that take a model out of real, continuous, convex optimization.
+REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")
+
+
+def refused_attribute(variable: cp.Variable) -> str | None:
+    given = variable.attributes
+    return next(
+        (
+            name
+            for name in REFUSED
+            if given[name] is not False
+            and given[name] is not None
+            and (given[name] is True or len(given[name]))
+        ),
+        None,
+    )
+
+
+def free_entries(variable: cp.Variable) -> Array | None:
+    """For each entry, the position of the entry that holds its value, or -1 if it is always zero.
+
+    None means that every entry is its own.
+    """
+    given, pattern = variable.attributes, internals.sparsity_pattern(variable)
+    if not (
+        given["symmetric"] or given["PSD"] or given["NSD"] or given["diag"] or pattern is not None
+    ):
+        return None
+    positions = places(variable.shape)
+    if pattern is not None:
+        allowed = np.zeros(variable.shape, dtype=bool)
+        allowed[pattern] = True
+        return flat(np.where(allowed, positions, -1))
+    mirrored = np.swapaxes(positions, -1, -2)
+    return flat(
+        np.where(positions == mirrored, positions, -1)
+        if given["diag"]
+        else np.minimum(positions, mirrored)
+    )
+
+
+def declare(reader: "Reader", variable: cp.Variable, kind: str) -> Affine:
+    """Give a variable its columns, and turn its attributes into constraints."""
+    source = free_entries(variable)
+    if source is None:
+        entries = reader.new_columns(variable.size, kind, variable)
+    else:
+        present = np.flatnonzero(source >= 0)
+        held, position = np.unique(source[present], return_inverse=True)
+        entries = (
+            reader.new_columns(len(held), kind, variable)
+            .take(position)
+            .summed(present, variable.size)
+        )
+    reader.entries[variable.id] = entries
+    if kind == "epigraph":
+        constrain(reader, variable)
+    return entries
+
+
+def has_constraints(variable: cp.Variable) -> bool:
+    given = variable.attributes
+    signed = given["nonneg"] or given["pos"] or given["nonpos"] or given["neg"]
+    return bool(signed or given["PSD"] or given["NSD"] or given["bounds"] is not None)
+
+
+def constrain(reader: "Reader", variable: cp.Variable) -> None:
+    given, entries = variable.attributes, reader.entries[variable.id]
+    if given["nonneg"] or given["pos"]:
+        reader.add_rows(entries, 0.0, np.inf)
+    if given["nonpos"] or given["neg"]:
+        reader.add_rows(entries, -np.inf, 0.0)
+    if given["PSD"] or given["NSD"]:
+        add_semidefinite(reader, entries if given["PSD"] else -entries, variable.shape)
+    if given["bounds"] is not None:
+        for bound, ends in zip(variable.bounds, ((0.0, np.inf), (-np.inf, 0.0))):
+            if bound is None:
+                continue
+            value = reader.dense(bound) if isinstance(bound, cp.Expression) else bound
+            value = value.toarray() if sp.issparse(value) else np.asarray(value, dtype=float)
+            reader.add_rows(
+                entries.with_offset(-flat(np.broadcast_to(value, variable.shape))), *ends
+            )
+
+
+def matrix_blocks(shape: tuple[int, ...]) -> Array:
+    """The positions of the entries of each matrix in a batch, column by column."""
+    return np.swapaxes(places(shape), -1, -2).reshape(-1, math.prod(shape[-2:]))
+
+
+def add_semidefinite(
+    reader: "Reader", entries: Affine, shape: tuple[int, ...]
+) -> Callable[[Solution], Array]:
+    blocks = matrix_blocks(shape)
+    return reader.add_term(
+        operators.SEMIDEFINITE_CONE, entries.take(blocks.ravel()), blocks.shape[1]
+    )
