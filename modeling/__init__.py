@@ -1,0 +1,1 @@
+"""What a user holds: agents, problems, results, the cross-check, explanations and plots."""

@@ -1,0 +1,64 @@
+"""From the backend's reason for stopping to CVXPY's status and a message for the user."""
+
+import numpy as np
+
+from asynppg.backend.solve import Outcome, Settings
+from asynppg.modeling.assumptions import name_some
+from asynppg.modeling.result import Conflict
+from asynppg.translators.model import Infeasible, Model
+
+LIMITS = {"max_slots": "at max_slots", "time_limit": "at time_limit", "interrupted": "by Ctrl-C"}
+_MOST_NAMED = 6
+
+
+def status_of(reason: str) -> str:
+    return "user_limit" if reason in LIMITS else "solver_error" if reason == "diverged" else reason
+
+
+def describe_conflict(model: Model, found: Infeasible) -> tuple[Conflict, str]:
+    declaration, origins = model.declaration, [model.origins[k] for k in found.origins]
+    origins.sort(key=lambda origin: origin.party >= 0)
+    places = [declaration.describe(origin) for origin in origins[:_MOST_NAMED]]
+    places += [f"{len(origins) - _MOST_NAMED:,} more"] * (len(origins) > _MOST_NAMED)
+    whom = f" for {name_some(declaration, found.agents)}" if len(found.agents) else ""
+    message = (
+        f"The model is infeasible{whom}, with a shortfall of at least {found.shortfall:.6g}. "
+        f"These cannot {'all ' * (len(places) > 1)}hold: {'; '.join(places)}. Loosen one of them."
+    )
+    names = tuple(map(declaration.agent_name, found.agents))
+    return Conflict(
+        names, tuple(origin.item for origin in origins), float(found.shortfall)
+    ), message
+
+
+def describe_ending(model: Model, outcome: Outcome, settings: Settings) -> str:
+    ending, found = outcome.ending, outcome.ending.residuals
+    if ending.reason == "optimal":
+        return f"All residuals are within tol={settings.limits.tol:g}."
+    if ending.reason == "diverged":
+        mend = (
+            "Lower beta, or leave it out"
+            if settings.paper.get("beta")
+            else "Check that every cost is convex, and its data of a sane size"
+        )
+        return f"The iterates diverged to NaN or infinity by slot {outcome.slots:,}. {mend}."
+    if ending.ray is not None and ending.reason not in LIMITS:
+        agents = name_some(model.declaration, np.unique(model.owner[ending.ray != 0]))
+        doubt = (
+            ""
+            if ending.reason == "unbounded"
+            else " No feasible point was found within the limits, so the model may be infeasible instead."
+        )
+        return f"The objective improves without end as the variables of {agents} grow. Bound them, or check the signs of their costs.{doubt}"
+    advice = "Solve again to go on from here, raise the limit, or loosen tol."
+    if settings.method == "paper":
+        advice = (
+            "The paper's method converges like 1/K: raise max_slots, or use the default method."
+        )
+    elif found.primal > 100 * max(found.dual, settings.limits.tol):
+        advice += " If the primal residual stays, the model may be infeasible by a small amount."
+    return (
+        f"Asyn-PPG was stopped {LIMITS[ending.reason]} after {outcome.slots:,} slots, with relative "
+        f"residuals primal {found.primal:.1e}, dual {found.dual:.1e} and gap {found.gap:.1e} "
+        f"(tol={settings.limits.tol:g}). The variables hold the last iterate. {advice}"
+    )

@@ -1,0 +1,144 @@
+"""The multi-agent problem."""
+
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+
+from asynppg.backend.network import Network
+from asynppg.modeling import declaring, options, reference, splitting
+from asynppg.modeling.agent import Agent
+from asynppg.modeling.progress import progress_bar
+from asynppg.modeling.result import Result
+from asynppg.modeling.solving import Memory, solve_declaration
+from asynppg.modeling.verification import Verification, verify
+
+
+class Problem:
+    """Minimize the sum of the agents' costs, subject to their own and the coupling constraints.
+
+    Args:
+        agents: `Agent` and `Population` objects. Every variable belongs to exactly one.
+        coupling: Convex constraints that may span agents.
+        shared_cost: Convex terms that may span agents.
+    """
+
+    def __init__(self, agents: Any, coupling: Any = (), *, shared_cost: Any = 0) -> None:
+        self._agents = declaring.agent_list(agents)
+        self._declaration = declaring.declare(self._agents, coupling, shared_cost)
+        self._sign = 1.0
+        self._result: Result | None = None
+        self._memory: Memory | None = None
+
+    @classmethod
+    def from_cvxpy(cls, problem: cp.Problem, agents: Any = None) -> "Problem":
+        """Divide a convex CVXPY problem among agents. It shares the problem's variables.
+
+        Args:
+            problem: With `Minimize` or `Maximize`.
+            agents: A mapping from names to a variable or a list of them. Without it the split is
+                found from the model's structure; `describe_split()` reports it.
+        """
+        split = splitting.split(problem, agents)
+        made = cls(split.agents, split.coupling, shared_cost=split.shared_costs)
+        made._sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+        return made
+
+    @property
+    def agents(self) -> tuple[Agent, ...]:
+        return self._agents
+
+    @property
+    def coupling(self) -> tuple[cp.Constraint, ...]:
+        return self._declaration.coupling
+
+    @property
+    def result(self) -> Result | None:
+        """The report of the last solve."""
+        return self._result
+
+    @property
+    def status(self) -> str | None:
+        """CVXPY's status string for the last solve."""
+        return self._result.status if self._result else None
+
+    @property
+    def value(self) -> float | None:
+        """The objective at the last solve's point; infinite if infeasible or unbounded."""
+        return self._result.value if self._result else None
+
+    def variables(self) -> list[cp.Variable]:
+        return list(self._declaration.variables())
+
+    def describe_split(self) -> str:
+        """A table of who owns which variables, and of what couples them."""
+        return splitting.describe(self._declaration)
+
+    def solve(
+        self,
+        *,
+        method: str = "restarted",
+        network: Network | None = None,
+        tol: float = 1e-6,
+        max_slots: int | None = None,
+        time_limit: float | None = None,
+        warm_start: bool = True,
+        verbose: bool = False,
+        history: str = "auto",
+        **paper_options: Any,
+    ) -> float | None:
+        """Run Asyn-PPG, set the variables' values and the constraints' duals, and return the value.
+
+        Args:
+            method: "restarted", or "paper" for Algorithm 1 exactly. The latter also takes
+                `alpha0`, `beta` and `Q` (a number, a sequence, or a function of the slot).
+            network: Who acts when, and the delays. The default is synchronous.
+            tol: The bound on the relative primal residual, dual residual and gap. With 0, the
+                run takes exactly `max_slots`.
+            max_slots: By default a million, or fewer for a large model.
+            time_limit: In seconds, translation included.
+            warm_start: Begin where the last solve ended. The paper's method begins at 0, unless
+                it takes up a run of its own that Ctrl-C or `time_limit` cut short.
+            verbose: Show progress, and print the result.
+            history: "auto", "slots", "ticks" or "none"; see `History`.
+        """
+        settings = options.make_settings(method, tol, max_slots, time_limit, history, paper_options)
+        schedule = options.make_schedule(network, self._declaration)
+        with ExitStack() as stack:
+            if verbose:
+                settings = replace(
+                    settings, progress=stack.enter_context(progress_bar(settings.limits))
+                )
+            memory = self._memory if warm_start else None
+            result, self._memory = solve_declaration(
+                self._declaration, self._sign, schedule, settings, memory
+            )
+        self._result = result
+        if verbose:
+            print(result)
+        if result._outcome and result._outcome.ending.reason == "interrupted":
+            raise KeyboardInterrupt(result.message)
+        if result.status not in ("optimal", "infeasible", "unbounded"):
+            warnings.warn(result.message, stacklevel=2)
+        return result.value
+
+    def to_cvxpy(self) -> cp.Problem:
+        """The centralized problem, made of the user's own expressions and constraints."""
+        return reference.centralized(self._declaration, self._sign)
+
+    def verify(self, *, tol: float = 1e-4, solver: str | None = None) -> Verification:
+        """Check the variables' present values against CVXPY's solution, and leave them as they are.
+
+        Args:
+            tol: The bound on the relative objective gap and on relative violations. Linear
+                constraints are held to a tenth of it.
+            solver: The CVXPY solver to try first. The default is Clarabel.
+        """
+        return verify(self._declaration, self._sign, self._result, tol, solver)
+
+    def __repr__(self) -> str:
+        count, links = self._declaration.agent_count, len(self.coupling)
+        solved = f", {self.status}" if self.status else ""
+        return f"Problem({count:,} agent{'s' * (count != 1)}, {links:,} coupling constraint{'s' * (links != 1)}{solved})"
