@@ -65,6 +65,15 @@ def make_settings(
     return Settings(method, limits, mode, extra if method == "paper" else {})
 
 
+def place(
+    settings: Settings, network: Network | None, client: Any, declaration: Declaration
+) -> tuple[Settings, Schedule]:
+    """Decide where the agents run, and on which clock."""
+    if client is not None:
+        raise ModelError("client= is not supported.")
+    return settings, make_schedule(network, declaration)
+
+
 def make_schedule(network: Network | None, declaration: Declaration) -> Schedule:
     network = Network() if network is None else network
     if not isinstance(network, Network):

@@ -86,6 +86,7 @@ class Problem:
         time_limit: float | None = None,
         warm_start: bool = True,
         verbose: bool = False,
+        client: Any = None,
         history: str = "auto",
         **paper_options: Any,
     ) -> float | None:
@@ -102,10 +103,12 @@ class Problem:
             warm_start: Begin where the last solve ended. The paper's method begins at 0, unless
                 it takes up a run of its own that Ctrl-C or `time_limit` cut short.
             verbose: Show progress, and print the result.
+            client: A `dask.distributed.Client` whose workers run the agents. Without a
+                `network`, they then act at their own pace.
             history: "auto", "slots", "ticks" or "none"; see `History`.
         """
         settings = options.make_settings(method, tol, max_slots, time_limit, history, paper_options)
-        schedule = options.make_schedule(network, self._declaration)
+        settings, schedule = options.place(settings, network, client, self._declaration)
         with ExitStack() as stack:
             if verbose:
                 settings = replace(

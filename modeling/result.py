@@ -14,7 +14,7 @@ from asynppg.backend.solve import Outcome
 from asynppg.modeling.assumptions import Assumption, check_assumptions
 from asynppg.modeling.history import History
 from asynppg.modeling.reference import solve_standard_form
-from asynppg.modeling.tables import table
+from asynppg.modeling.tables import html_table, table
 from asynppg.translators.chain import Translation
 
 
@@ -138,3 +138,6 @@ class Result:
 
     def __repr__(self) -> str:
         return table("Asyn-PPG result", self._rows(), self._notes())
+
+    def _repr_html_(self) -> str:
+        return html_table("Asyn-PPG result", self._rows(), self._notes())

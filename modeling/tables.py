@@ -1,5 +1,6 @@
-"""Small tables for a terminal."""
+"""Small tables for a terminal and for a notebook."""
 
+import html
 import textwrap
 from collections.abc import Sequence
 
@@ -15,3 +16,14 @@ def table(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str] = ()) 
         for row in rows
     ]
     return "\n".join([title, *lines, *(textwrap.fill(note, 96) for note in notes)])
+
+
+def html_table(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str] = ()) -> str:
+    """The same for a notebook, whose typesetter is told to leave dollar signs in names alone."""
+    cell = '<td style="text-align:left">{}</td>'.format
+    body = "".join(f"<tr>{''.join(cell(html.escape(text)) for text in row)}</tr>" for row in rows)
+    after = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><strong>{html.escape(title)}</strong>'
+        f"<table>{body}</table>{after}</div>"
+    )

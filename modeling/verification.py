@@ -10,7 +10,7 @@ from asynppg.modeling import reference
 from asynppg.modeling.evaluation import Assessment, Values, assess
 from asynppg.modeling.reference import Reference
 from asynppg.modeling.result import Result
-from asynppg.modeling.tables import table
+from asynppg.modeling.tables import html_table, table
 from asynppg.translators import internals
 from asynppg.translators.declaration import Declaration
 
@@ -62,10 +62,14 @@ class Verification:
             ("distance in the duals", number(self.dual_distance, ".1e")),
         ]
 
+    def _notes(self) -> list[str]:
+        return [f"{'OK' if self.ok else 'FAILED'}: {self.verdict}"]
+
     def __repr__(self) -> str:
-        return table(
-            "Cross-check", self._rows(), [f"{'OK' if self.ok else 'FAILED'}: {self.verdict}"]
-        )
+        return table("Cross-check", self._rows(), self._notes())
+
+    def _repr_html_(self) -> str:
+        return html_table("Cross-check", self._rows(), self._notes())
 
 
 def verify(
