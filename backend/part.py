@@ -29,6 +29,9 @@ class Part:
     curvature: Array
     mass: Array
     rate: Array
+    #: The factors that equilibrate `links`.
+    row_factor: Array
+    column_factor: Array
 
     def work(self) -> Array:
         """Roughly the nanoseconds of a slot, by coordinate."""
@@ -87,10 +90,12 @@ def arrange(form: StandardForm, *, exact_slacks: bool) -> Layout:
     least, greatest = run_extremes(form.owner[form.A.indices], form.A.indptr)
     row_owner = _agreed(row_costs, least, greatest)
     curvature = coordinate_curvature(agent_costs, owner)
-    mass, rate = scaling.masses_and_rates(links, agent_costs, row_costs)
+    factors = scaling.equilibrate(links, agent_costs, row_costs)
+    mass, rate = scaling.masses_and_rates(links, agent_costs, row_costs, *factors)
     magnitudes = scaling.magnitudes(agent_costs, row_costs, curvature, mass, rate)
     agents = range(form.agent_count)
-    part = Part(links, agent_costs, row_costs, owner, row_owner, agents, curvature, mass, rate)
+    steps = (curvature, mass, rate, *factors)
+    part = Part(links, agent_costs, row_costs, owner, row_owner, agents, *steps)
     return Layout(form, part, magnitudes, columns, slack_rows, signs)
 
 
@@ -174,4 +179,6 @@ def _restrict(whole: Part, columns: slice, priced: Array, shared: Array, agents:
         curvature=whole.curvature[columns],
         mass=whole.mass[columns],
         rate=whole.rate[rows],
+        row_factor=whole.row_factor[rows],
+        column_factor=whole.column_factor[columns],
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from asynppg.backend import certificates
 from asynppg.backend.arrays import Array
-from asynppg.backend.factoring import factoring_work
+from asynppg.backend.localizing import factoring_work
 from asynppg.backend.residuals import Residuals
 from asynppg.backend.run import VERDICT_LAG, Ending, Run
 from asynppg.backend.schedule import Schedule
@@ -20,7 +20,9 @@ _FIRST_CERTIFICATE = 100
 _FIRST_FACTORING = int(os.environ.get("FF", 1000))
 #: The most multiplications that a factorisation may take, by the envelope's bound.
 FACTORING_LIMIT = 2e10
-_WEIGHT_RANGE = 1e12
+_WEIGHT_RANGE = 1e20
+# A weight that changes by this factor is still far off, and is revised again at the next check.
+_FAR_OFF, _MOST_REVISIONS = 5.0, 30
 DEBUG = os.environ.get("DEBUG")
 
 
@@ -40,6 +42,7 @@ class Restarted:
         self._factor_early = factor_early
         self._snapshot: tuple[Array, Array] | None = None
         self._best = np.inf
+        self._revise = False
 
     def solve(self) -> Ending:
         run = self._run
@@ -82,8 +85,10 @@ class Restarted:
         stalled = self._previous < error <= _NECESSARY * self._reference
         long = run.slot - self._epoch_start >= _LONGEST_EPOCH * (run.slot - self._phase_start)
         self._previous = error
-        if error <= _SUFFICIENT * self._reference or stalled or long:
-            self.weight = self._balanced_weight(*run.team.movement(candidate))
+        if error <= _SUFFICIENT * self._reference or stalled or long or self._revise:
+            old, self.weight = self.weight, self._balanced_weight(*run.team.movement(candidate))
+            far_off = not 1 / _FAR_OFF < self.weight / old < _FAR_OFF
+            self._revise = far_off and run.restarts < _MOST_REVISIONS
             run.team.restart(candidate, self.weight)
             run.restarts += 1
             if DEBUG:

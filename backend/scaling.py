@@ -15,6 +15,7 @@ from asynppg.backend.costs import Costs
 _GEOMETRIC_PASSES = 8
 _RUIZ_PASSES = 10
 _POWER_STEPS = 20
+_AS_GOOD_AS_INFINITE = 1e19
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def _leaders(costs: Costs, index: Array) -> tuple[Array, Array | slice]:
     return leader[index], leader
 
 
-def _equilibrate(links: Sparse, agent_costs: Costs, row_costs: Costs) -> tuple[Array, Array]:
+def equilibrate(links: Sparse, agent_costs: Costs, row_costs: Costs) -> tuple[Array, Array]:
     """Row and column factors that bring the entries near 1.
 
     Geometric means come first, because they undo a change of units exactly; Ruiz's passes follow.
@@ -78,9 +79,10 @@ def _equilibrate(links: Sparse, agent_costs: Costs, row_costs: Costs) -> tuple[A
     return np.exp(scales[0][row_leader]), np.exp(scales[1][column_leader])
 
 
-def masses_and_rates(links: Sparse, agent_costs: Costs, row_costs: Costs) -> tuple[Array, Array]:
+def masses_and_rates(
+    links: Sparse, agent_costs: Costs, row_costs: Costs, row_factor: Array, column_factor: Array
+) -> tuple[Array, Array]:
     """Pock and Chambolle's diagonal steps on the equilibrated rows. A column in no row gets 0."""
-    row_factor, column_factor = _equilibrate(links, agent_costs, row_costs)
     magnitudes = type(links)((np.abs(links.data), links.indices, links.indptr), shape=links.shape)
     movable = agent_costs.lower < agent_costs.upper
     row_sums = magnitudes @ (column_factor * movable)
@@ -117,7 +119,7 @@ def _lengths(costs: Costs, curvature: Array) -> tuple[Array, Array]:
         bound = smooth.weight[:, None] * (smooth.operator.lipschitz or 0.0)
         force = smooth.matrix.T @ (bound * smooth.shift).ravel()
         preferred -= np.divide(force, curvature, out=np.zeros(costs.size), where=curvature > 0)
-    nearest[np.isinf(nearest)] = 0.0
+    nearest[nearest >= _AS_GOOD_AS_INFINITE] = 0.0
     return np.abs(np.clip(preferred, costs.lower, costs.upper, out=preferred)), nearest
 
 
@@ -146,7 +148,7 @@ def _norm(values: Array) -> float:
     if not len(present):
         return 0.0
     sample = np.sort(present[:: 1 + len(present) // 1000])
-    np.minimum(present, 1e4 * sample[(len(sample) - 1) // 2], out=present)
+    np.minimum(present, 1e4 * sample[3 * (len(sample) - 1) // 4], out=present)
     return float(np.sqrt(dot(present, present)))
 
 
@@ -158,7 +160,9 @@ def magnitudes(
     unit = np.sqrt(np.concatenate([mass, rate]))
     own, rows = _lengths(agent_costs, curvature), _lengths(row_costs, row_costs.diagonal)
     preferred, bounds = (np.concatenate([own[k], rows[k]]) for k in (0, 1))
-    length = _norm(preferred * unit) or _norm(bounds * unit) or 1.0
+    length, extent = _norm(preferred * unit), _norm(bounds * unit)
+    if length <= 1e-12 * extent:  # Right sides that are zero, up to the data's rounding.
+        length = extent or 1.0
     unit[alone] = np.inf
     typical = length / np.sqrt(max(size - len(alone), 1)) / unit
     stated = np.where(preferred > 0, preferred, bounds)

@@ -56,7 +56,8 @@ class Shard:
         """Begin, or begin again, at a point. `multiplier` is for the rows priced here."""
         self._set_weight(weight)
         if self._factored:
-            x, multiplier = self._factored.lift(x, multiplier)
+            heard = self.probes["current"].multiplier[self.priced :]
+            x, multiplier = self._factored.lift(x, np.concatenate([multiplier, heard]))
         self.machine.move_to(x, multiplier)
         self.machine.forget_average()
         self._anchor = self._mark()

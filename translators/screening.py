@@ -9,6 +9,8 @@ from asynppg.translators.bounds import Bounds, crossed
 from asynppg.translators.model import Infeasible, Model, Rows, Term
 
 _ROUNDING = 1e-11
+# Real data has right sides like 1e-16 where 0 is meant. They are judged against its typical size.
+_NOISE = 1e-13
 _PASSES = 8
 # Beyond this many entries in local rows, only the first pass is worth its time.
 _LARGEST_PROPAGATED = 20_000
@@ -23,11 +25,12 @@ def check_rows(model: Model, bounds: Bounds) -> None:
     lengths = np.diff(rows.body.starts)
     small = lengths[local].sum() <= _LARGEST_PROPAGATED
     narrowing = rows.take(np.flatnonzero(local)) if small and local.any() else None
+    noise = _NOISE * _typical(lower, upper, rows.lower, rows.upper)
     for number in range(_PASSES):
         least, most, size = _activity(rows, lower, upper)
         with np.errstate(invalid="ignore"):
             excess = np.fmax(least - rows.upper, rows.lower - most)
-        for row in np.flatnonzero(excess > (1e-7 if number else _ROUNDING) * size)[:1]:
+        for row in np.flatnonzero(excess > (1e-7 if number else _ROUNDING) * size + noise)[:1]:
             columns = rows.body.take(np.array([row])).columns
             agents, origins = model.owner[columns], [rows.origin[[row]]]
             rising = (rows.body.take(np.array([row])).values > 0) == (least[row] > rows.upper[row])
@@ -50,6 +53,13 @@ def check_rows(model: Model, bounds: Bounds) -> None:
         if np.array_equal(narrowed[0], lower) and np.array_equal(narrowed[1], upper):
             return
         lower, upper = narrowed
+
+
+def _typical(*ends: Array) -> float:
+    """A large one among the finite ends, from a sample."""
+    sample = np.abs(np.concatenate([end[:: 1 + len(end) // 1000] for end in ends]))
+    sample = np.sort(sample[(sample > 0) & (sample < 1e19)])
+    return float(sample[3 * len(sample) // 4]) if len(sample) else 0.0
 
 
 def _contributions(rows: Rows, lower: Array, upper: Array) -> tuple[Array, Array]:
