@@ -1,6 +1,7 @@
 """One solve, from the declaration to values on the user's own objects."""
 
 import time
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -96,6 +97,14 @@ def solve_declaration(
         **facts,
     )
     return result, memory
+
+
+def announce(result: Result) -> None:
+    """Raise or warn, on behalf of `Problem.solve`, once the result and the memory are stored."""
+    if result._outcome and result._outcome.ending.reason == "interrupted":
+        raise KeyboardInterrupt(result.message)
+    if result.status not in ("optimal", "infeasible", "unbounded"):
+        warnings.warn(result.message, stacklevel=3)
 
 
 def _start(memory: Memory | None, translation: Translation, method: str) -> Start | None:
