@@ -10,6 +10,7 @@ import cvxpy as cp
 from asynppg.backend.network import Network
 from asynppg.modeling import declaring, options, reference, splitting
 from asynppg.modeling.agent import Agent
+from asynppg.modeling.explanation.explanation import Explanation
 from asynppg.modeling.progress import progress_bar
 from asynppg.modeling.result import Result
 from asynppg.modeling.solving import Memory, solve_declaration
@@ -140,6 +141,18 @@ class Problem:
             solver: The CVXPY solver to try first. The default is Clarabel.
         """
         return verify(self._declaration, self._sign, self._result, tol, solver)
+
+    def explain(self, network: Network | None = None) -> Explanation:
+        """How this model becomes P1, and what each agent then runs. It needs no solve.
+
+        Args:
+            network: By default that of the last solve, or else the synchronous one.
+        """
+        from asynppg.modeling.explanation import lesson  # Loads SymPy.
+
+        if network is None:
+            network = self._result.network if self._result else Network()
+        return lesson.explain(self._declaration, self._sign, network)
 
     def __repr__(self) -> str:
         count, links = self._declaration.agent_count, len(self.coupling)

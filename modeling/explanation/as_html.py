@@ -1,0 +1,63 @@
+"""A lesson in HTML, with its formulas in MathML, which browsers typeset without scripts."""
+
+import html
+from collections.abc import Sequence
+
+from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Section
+from asynppg.modeling.explanation.escaping import one_line
+from asynppg.modeling.explanation.notation import BREAK, Math
+
+_STYLE = """<style>
+.asynppg { max-width: 62em; line-height: 1.5 }
+.asynppg math { font-size: 1.1em; font-family: "Latin Modern Math", "STIX Two Math",
+  "Cambria Math", math }
+.asynppg .new { color: #c8500f }
+.asynppg .wide { overflow-x: auto; margin: 0.9em 0 }
+.asynppg table { border-collapse: collapse; table-layout: auto; margin: 0; font-size: 0.95em;
+  border-top: 2px solid #8889; border-bottom: 2px solid #8889 }
+.asynppg th, .asynppg td { text-align: left; vertical-align: baseline; padding: 0.3em 0.9em }
+.asynppg th { font-weight: 600; border-bottom: 1px solid #8889 }
+.asynppg tr + tr > td { border-top: 1px solid #8883 }
+.asynppg td > div { padding-left: 1em; text-indent: -1em }
+.asynppg td math { text-indent: 0 }
+.asynppg .display { display: grid; grid-template-columns: auto 1fr; gap: 0.5em 1em;
+  align-items: baseline; padding: 0.2em 0 0.2em 1.5em }
+</style>"""
+
+
+def _math(formula: Math, attributes: str = "") -> str:
+    chunks = formula.mathml.split(BREAK)
+    return "<wbr>".join(f"<math{attributes}>{chunk}</math>" for chunk in chunks if chunk)
+
+
+def _line(line: Line) -> str:
+    return "".join(
+        html.escape(one_line(part)) if isinstance(part, str) else _math(part) for part in line
+    )
+
+
+def _block(block: Block) -> str:
+    if isinstance(block, Paragraph):
+        return f"<p>{_line(block.line)}</p>"
+    if isinstance(block, Display):
+        large = ' displaystyle="true"'
+        rows = "".join(
+            f"<div>{html.escape(label)}</div><div>{_math(formula, large)}</div>"
+            for label, formula in block.rows
+        )
+        return f'<div class="wide display">{rows}</div>'
+    header = "".join(f"<th>{_line(title)}</th>" for title in block.header)
+    body = ""
+    for row in block.rows:
+        cells = ("".join(f"<div>{_line(line)}</div>" for line in cell) for cell in row)
+        body += "<tr>" + "".join(f"<td>{cell}</td>" for cell in cells) + "</tr>"
+    table = f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="wide">{table}</div>'
+
+
+def write(sections: Sequence[Section], heading: str = "h3") -> str:
+    """The classes tell a notebook's typesetter to leave dollar signs in names alone."""
+    parts = [_STYLE, '<div class="asynppg tex2jax_ignore mathjax_ignore">']
+    for title, blocks in sections:
+        parts += [f"<{heading}>{_line([title])}</{heading}>", *map(_block, blocks)]
+    return "\n".join([*parts, "</div>"])

@@ -1,0 +1,87 @@
+"""A lesson in LaTeX. A fragment needs amsmath and amssymb, and uses colour if it is loaded."""
+
+from collections.abc import Sequence
+
+from asynppg.modeling.explanation import escaping
+from asynppg.modeling.explanation.as_text import plain
+from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Section, Table
+from asynppg.modeling.explanation.notation import MARK
+
+_OPENING = rf"""% Needs \usepackage{{amsmath,amssymb}}. With xcolor, what a step adds is coloured.
+\providecommand{{{MARK}}}{{\ifdefined\color\color[rgb]{{0.7,0.22,0.05}}\fi}}"""
+_PREAMBLE = r"""\documentclass[10pt]{article}
+\usepackage[a4paper,margin=22mm]{geometry}
+\usepackage{amsmath,amssymb,xcolor}
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{0.6em}
+\setlength{\emergencystretch}{3em}
+\raggedbottom
+\begin{document}"""
+#: About how many characters fill a line of a table.
+_LINE = 100
+_GAP = 0.02
+
+
+def _line(line: Line) -> str:
+    return "".join(
+        escaping.latex(part) if isinstance(part, str) else f"${part.latex}$" for part in line
+    )
+
+
+def _shares(table: Table) -> list[float]:
+    """Each column's share of the line. Narrow columns get what they need, and wide ones wrap."""
+    needs = [
+        max(len(plain(line)) for line in [title, *(line for row in table.rows for line in row[k])])
+        for k, title in enumerate(table.header)
+    ]
+    wanted = [(1.1 * need + 1.5) / _LINE for need in needs]
+    room, shares = 0.995 - _GAP * (len(needs) - 1), [0.0] * len(needs)
+    for done, k in enumerate(sorted(range(len(needs)), key=needs.__getitem__)):
+        shares[k] = min(wanted[k], room / (len(needs) - done))
+        room -= shares[k]
+    return [share + room / len(shares) for share in shares]
+
+
+def _table(table: Table) -> str:
+    """Rows of boxes, which break across pages without any package."""
+    shares = _shares(table)
+
+    def boxes(cells: Sequence[str]) -> str:
+        written = (
+            rf"\parbox[t]{{{share:.3f}\linewidth}}{{\raggedright\strut {text}\strut}}"
+            for share, text in zip(shares, cells)
+        )
+        return r"\noindent" + "\\hfill\n".join(written) + r"\par"
+
+    rule = r"\nobreak\vskip2pt\hrule height {}pt\nobreak\vskip2pt".format
+    lines = [r"\par\medskip\begingroup\small\parskip=0pt", r"\hrule height 0.8pt\nobreak\vskip2pt"]
+    lines += [boxes([_line(title) for title in table.header]), rule(0.4)]
+    rows = [boxes([r"\par ".join(map(_line, cell)) for cell in row]) for row in table.rows]
+    lines += ["\\vskip3pt\n".join(rows), rule(0.8), r"\endgroup\medskip"]
+    return "\n".join(lines)
+
+
+def _display(display: Display) -> str:
+    width = "6em" if any(label for label, _ in display.rows) else "0em"
+    lines = [
+        rf"\noindent\hangindent=8em\makebox[{width}][l]{{{escaping.latex(label)}}}"
+        rf"$\displaystyle {formula.latex}$\par"
+        for label, formula in display.rows
+    ]
+    return "\n".join([r"\begin{quote}\raggedright", *lines, r"\end{quote}"])
+
+
+def _block(block: Block) -> str:
+    if isinstance(block, Paragraph):
+        return _line(block.line)
+    return _display(block) if isinstance(block, Display) else _table(block)
+
+
+def write(sections: Sequence[Section], title: str | None = None) -> str:
+    """A fragment or, with a title, a whole document."""
+    parts = [_OPENING]
+    for heading, blocks in sections:
+        parts += [rf"\subsection*{{{escaping.latex(heading)}}}", *map(_block, blocks)]
+    if title is not None:
+        parts = [_PREAMBLE, rf"\section*{{{escaping.latex(title)}}}", *parts, r"\end{document}"]
+    return "\n\n".join(parts) + "\n"

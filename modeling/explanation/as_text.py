@@ -1,0 +1,94 @@
+"""A lesson for a terminal."""
+
+import itertools
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+
+from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Section, Table
+from asynppg.modeling.explanation.escaping import one_line
+
+WIDTH = 100
+_GAP = "   "
+
+
+def plain(line: Line) -> str:
+    return "".join(one_line(part) if isinstance(part, str) else part.text for part in line)
+
+
+def _width(text: str) -> int:
+    """In a terminal's columns."""
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - _width(text))
+
+
+def _wrapped(text: str, first: str, rest: str) -> list[str]:
+    if matrix := re.fullmatch(r"(\S+ = )\[(.*; .*)\]", text):
+        return _matrix(first + matrix[1], matrix[2])
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def _matrix(head: str, body: str) -> list[str]:
+    rows = [line.split(", ") for line in body.split("; ")]
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    lines = ["[ " + "  ".join(map(str.rjust, row, widths)) + " ]" for row in rows]
+    return [head + lines[0], *(" " * _width(head) + line for line in lines[1:])]
+
+
+def _table(table: Table) -> list[str]:
+    header = [plain(line) for line in table.header]
+    rows = [[[plain(line) for line in cell] for cell in row] for row in table.rows]
+    widths = [
+        max(_width(text) for text in [title, *(text for row in rows for text in row[k])])
+        for k, title in enumerate(header)
+    ]
+    if sum(widths) + len(_GAP) * len(widths) > WIDTH:
+        return _records(header, rows)
+    lines = [header, ["─" * width for width in widths]]
+    for row in rows:
+        lines += map(list, itertools.zip_longest(*row, fillvalue=""))
+    return [("  " + _GAP.join(map(_padded, line, widths))).rstrip() for line in lines]
+
+
+def _records(header: list[str], rows: list[list[list[str]]]) -> list[str]:
+    """A table that is too wide, with each row as a short list."""
+    lines, width = [], max(map(_width, header[1:])) + 2
+    for name, *cells in rows:
+        lines.append("  " + ", ".join(name))
+        for title, texts in zip(header[1:], cells):
+            for label, text in zip([title, *[""] * len(texts)], texts):
+                lines += _wrapped(text, "    " + _padded(label, width), " " * (width + 8))
+    return lines
+
+
+def _block(block: Block) -> list[str]:
+    if isinstance(block, Paragraph):
+        return _wrapped(plain(block.line), "", "")
+    if isinstance(block, Display):
+        width = max(len(label) + 2 if label else 0 for label, _ in block.rows)
+        return [
+            line
+            for label, formula in block.rows
+            for line in _wrapped(formula.text, "    " + label.ljust(width), " " * (width + 8))
+        ]
+    return _table(block)
+
+
+def write(sections: Sequence[Section]) -> str:
+    parts = []
+    for title, blocks in sections:
+        parts.append(f"{title}\n{'═' * len(title)}")
+        parts += ["\n".join(_block(block)) for block in blocks]
+    return "\n\n".join(parts)

@@ -1,0 +1,80 @@
+"""Users' text, made safe for LaTeX and Markdown."""
+
+import re
+import unicodedata
+
+GREEK = dict(
+    zip(
+        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ",
+        re.findall(
+            r"\w+",
+            "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma "
+            "tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi "
+            "Omega",
+        ),
+        strict=True,
+    )
+)
+# Only commands that work in LaTeX's default font encoding, so that a fragment needs no set-up.
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: "{" + character + "}" for character in "[]*"},
+    **{letter: rf"\ensuremath{{\{name}}}" for letter, name in GREEK.items()},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
+    **{character: character for character in "ßæÆøØœŒłŁı°±×÷§£¥€µ²³¹½¼¾©®·–—‘’“”…"},
+    "ς": r"\ensuremath{\varsigma}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\texttt{\char18}",
+    '"': r"\texttt{\char34}",
+    "≤": r"\ensuremath{\le}",
+    "≥": r"\ensuremath{\ge}",
+    "→": r"\ensuremath{\to}",
+    "−": r"\ensuremath{-}",
+}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327\u0323",
+        "`'^~=u.\"rHvcd",
+        strict=True,
+    )
+)
+
+
+def one_line(text: str) -> str:
+    """With control characters, such as a line break in a name, written as their escapes."""
+    return "".join(
+        repr(character)[1:-1] if unicodedata.category(character) in ("Cc", "Cs") else character
+        for character in text
+    )
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    base, *marks = unicodedata.normalize("NFD", character)
+    if character.isascii() or (marks and character <= "ÿ"):
+        return character
+    if base.isalpha() and (base.isascii() or base in _LATEX) and set(marks) <= set(_ACCENTS):
+        written = _LATEX.get(base, base)
+        for mark in marks:
+            written = f"\\{_ACCENTS[mark]}{{{written}}}"
+        return written
+    return f"{{[U+{ord(character):04X}]}}"
+
+
+def latex(text: str) -> str:
+    """A character for which pdflatex has no glyph is written as its code point."""
+    written = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
+    return re.sub(r"([-'])(?=\1)", r"\1{}", written)
+
+
+def markdown(text: str) -> str:
+    written = re.sub(r"([\\`*_\[\]#|~])", r"\\\1", one_line(text))
+    written = written.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    # A notebook looks for formulas after it has read the Markdown, but not across elements.
+    return written.replace("$", r"<span>\$</span>")

@@ -1,0 +1,61 @@
+"""What `Problem.explain` returns."""
+
+from collections.abc import Callable, Sequence
+
+import cvxpy as cp
+
+from asynppg.modeling.explanation import as_html, as_latex, as_markdown, as_text
+from asynppg.modeling.explanation.document import Section
+
+TITLE = "From the model to Asyn-PPG"
+
+
+class _Printable:
+    def __init__(self, sections: Sequence[Section]) -> None:
+        self._sections = tuple(sections)
+
+    def to_markdown(self) -> str:
+        """Markdown, with formulas between dollar signs."""
+        return as_markdown.write(self._sections)
+
+    def to_latex(self, *, document: bool = False) -> str:
+        """A fragment that needs amsmath and amssymb, or a whole document for pdflatex."""
+        return as_latex.write(self._sections, TITLE if document else None)
+
+    def __repr__(self) -> str:
+        return as_text.write(self._sections)
+
+    def _repr_html_(self) -> str:
+        return as_html.write(self._sections)
+
+    def _repr_markdown_(self) -> str:
+        return self.to_markdown()
+
+
+class Stage(_Printable):
+    """One step of an explanation. It prints by itself, as for a slide."""
+
+    def __init__(self, number: int, section: Section, export: Callable[[], cp.Problem]) -> None:
+        super().__init__([section._replace(title=f"{number}. {section.title}")])
+        self.title = section.title
+        self._export = export
+
+    def to_cvxpy(self) -> cp.Problem:
+        """The model after this step, which has the optimal value of the model as declared.
+
+        The first step's problem is made of the user's own variables, so solving it sets their
+        values. Every later one has a variable of its own.
+        """
+        return self._export()
+
+
+class Explanation(_Printable):
+    """How a model becomes the standard form P1, and what its agents then run.
+
+    Attributes:
+        steps: The stages that change something, from the problem as declared to P1.
+    """
+
+    def __init__(self, steps: Sequence[Stage], closing: Sequence[Section]) -> None:
+        super().__init__([*(section for step in steps for section in step._sections), *closing])
+        self.steps = tuple(steps)

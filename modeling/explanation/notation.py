@@ -1,0 +1,249 @@
+"""Typeset mathematics, kept as plain text, LaTeX and MathML at once so that the three agree."""
+
+import html
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from asynppg.modeling.explanation import escaping
+
+#: How tightly a formula holds together, which decides where it needs parentheses.
+SUM, PRODUCT, POWER, ATOM = range(4)
+#: Marks the places in MathML where a line may break. Browsers do not find them on their own.
+BREAK = "\n"
+MARK = r"\asynppgnew"
+
+_SIGNS = {
+    "+": "+",
+    "−": "-",
+    "=": "=",
+    "≠": r"\ne",
+    "<": r"\mathrel{<}",
+    ">": r"\mathrel{>}",
+    "≤": r"\le",
+    "≥": r"\ge",
+    "⪰": r"\succeq",
+    "∈": r"\in",
+    "←": r"\leftarrow",
+    "∘": r"\circ",
+    "⊗": r"\otimes",
+    "∗": r"\ast",
+    "·": r"\cdot",
+    "×": r"\times",
+}
+_FENCES = {
+    "()": ("(", ")"),
+    "[]": ("[", "]"),
+    "{}": (r"\lbrace ", r"\rbrace "),
+    "||": (r"\lvert ", r"\rvert "),
+    "‖‖": (r"\lVert ", r"\rVert "),
+}
+_LETTERS = {name: letter for letter, name in escaping.GREEK.items()}
+_RAISED = dict(zip("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹", strict=True)) | {"ᵀ": "ᵀ"}
+
+
+@dataclass(frozen=True)
+class Math:
+    text: str
+    latex: str
+    mathml: str
+    binding: int = ATOM
+    is_tall: bool = False
+    #: False if it holds a name that Markdown's formula renderers cannot be trusted with.
+    is_portable: bool = True
+
+    @property
+    def element(self) -> str:
+        return f"<mrow>{self.mathml.replace(BREAK, '')}</mrow>"
+
+
+def _built(parts: Sequence[Math], text: str, latex: str, mathml: str, binding: int = ATOM) -> Math:
+    is_tall = any(part.is_tall for part in parts)
+    return Math(text, latex, mathml, binding, is_tall, all(part.is_portable for part in parts))
+
+
+def row(*parts: Math, binding: int = PRODUCT) -> Math:
+    text = "".join(part.text for part in parts)
+    latex = " ".join(part.latex for part in parts)
+    return _built(parts, text, latex, "".join(part.mathml for part in parts), binding)
+
+
+def joined(separator: Math, parts: Iterable[Math], binding: int = SUM) -> Math:
+    pieces = [piece for part in parts for piece in (separator, part)][1:]
+    return pieces[0] if len(pieces) == 1 else row(*pieces, binding=binding)
+
+
+def sign(symbol: str) -> Math:
+    """A binary operator or a relation."""
+    mathml = f'<mo form="infix">{html.escape(symbol)}</mo>{BREAK}'
+    return Math(f" {symbol} ", _SIGNS[symbol], mathml)
+
+
+def related(*parts: Math | str) -> Math:
+    """Formulas with signs between them, such as `related(x, "≤", y)`."""
+    return row(*(sign(part) if isinstance(part, str) else part for part in parts), binding=SUM)
+
+
+def letter(name: str) -> Math:
+    """A Latin letter, or a Greek one by its name."""
+    name = _LETTERS.get(name, name)
+    latex = "\\" + escaping.GREEK[name] if name in escaping.GREEK else name
+    return Math(name, latex, f"<mi>{name}</mi>")
+
+
+def word(name: str) -> Math:
+    """The upright name of a function."""
+    mathml = f'<mi mathvariant="normal">{html.escape(name)}</mi>'
+    return Math(name, rf"\mathrm{{{escaping.latex(name)}}}", mathml)
+
+
+def words(text: str) -> Math:
+    mathml = f"<mtext>{html.escape(text).replace(' ', '&#160;')}</mtext>"
+    return Math(text, rf"\text{{{escaping.latex(text)}}}", mathml)
+
+
+def identifier(name: str) -> Math:
+    """A user's name for a variable. It stays text, and is typeset as one italic symbol."""
+    if name in _LETTERS or name in escaping.GREEK or re.fullmatch("[A-Za-z]", name):
+        return replace(letter(name), text=name)
+    name = escaping.one_line(name)
+    mathml = f'<mtext style="font-style:italic">{html.escape(name)}</mtext>'
+    if re.fullmatch("[A-Za-z0-9]+", name):
+        return Math(name, rf"\mathit{{{name}}}", mathml)
+    is_portable = bool(re.fullmatch("[A-Za-z0-9 ]+", name))
+    return Math(name, rf"\textit{{{escaping.latex(name)}}}", mathml, is_portable=is_portable)
+
+
+def literal(text: str) -> Math:
+    """Digits and punctuation."""
+    return Math(text, text.replace(":", "{:}").replace(",", "{,}"), f"<mn>{text}</mn>")
+
+
+def number(value: float, digits: int = 6) -> Math:
+    if value < 0:
+        return row(MINUS, number(-value, digits), binding=SUM)
+    if math.isinf(value):
+        return Math("∞", r"\infty", "<mi>∞</mi>")
+    text = f"{abs(value):.{digits}g}"
+    if "e" not in text:
+        return literal(text)
+    mantissa, exponent = text.split("e")
+    shown = superscript(literal("10"), number(int(exponent)))
+    if mantissa != "1":
+        shown = row(literal(mantissa), Math("", r"{\times}", "<mo>×</mo>"), shown)
+    return replace(shown, text=f"{mantissa}e{int(exponent)}")
+
+
+def fenced(inner: Math, pair: str = "()") -> Math:
+    left, right = _FENCES[pair]
+    if inner.is_tall:
+        left, right = r"\left" + left, r"\right" + right
+    stretchy = str(inner.is_tall).lower()
+    opening, closing = (
+        f'<mo stretchy="{stretchy}" lspace="0" rspace="0">{fence}</mo>' for fence in pair
+    )
+    mathml = f"{opening}{inner.mathml}{closing}"
+    if inner.is_tall:
+        mathml = f"<mrow>{opening}{inner.element}{closing}</mrow>"
+    return _built([inner], pair[0] + inner.text + pair[1], left + inner.latex + right, mathml)
+
+
+def tight(part: Math, binding: int) -> Math:
+    return part if part.binding >= binding else fenced(part)
+
+
+def listed(parts: Iterable[Math]) -> Math:
+    return joined(COMMA, parts)
+
+
+def call(name: Math | str, *arguments: Math) -> Math:
+    head = word(name) if isinstance(name, str) else name
+    return row(head, fenced(listed(arguments)), binding=ATOM)
+
+
+def _script_text(script: Math) -> str:
+    is_short = re.fullmatch(r"[\w∞∗+.]+|\(.*\)", script.text)
+    return script.text if is_short else "{" + script.text.replace(", ", ",") + "}"
+
+
+def subscript(base: Math, script: Math) -> Math:
+    latex = f"{{{base.latex}}}_{{{script.latex}}}"
+    mathml = f"<msub>{base.element}{script.element}</msub>"
+    shown = _built([base, script], f"{base.text}_{_script_text(script)}", latex, mathml)
+    return replace(shown, is_tall=base.is_tall)
+
+
+def superscript(base: Math, script: Math) -> Math:
+    base = tight(base, ATOM)
+    raised = _RAISED.get(script.text) or "^" + _script_text(script)
+    # A bare base lets LaTeX stack the two scripts, and break a line inside parentheses.
+    latex = f"{base.latex}^{{{script.latex}}}"
+    mathml = f"<msup>{base.element}{script.element}</msup>"
+    if stacked := re.fullmatch("<msub>(.*)</msub>", base.mathml):
+        is_one = base.mathml.count("<msub>") == 1 or base.text.startswith("‖")
+        mathml = f"<msubsup>{stacked[1]}{script.element}</msubsup>" if is_one else mathml
+    shown = _built([base, script], base.text + raised, latex, mathml, POWER)
+    return replace(shown, is_tall=base.is_tall)
+
+
+def transposed(base: Math) -> Math:
+    return superscript(base, Math("ᵀ", r"\top", '<mi mathvariant="normal">⊤</mi>'))
+
+
+def fraction(top: Math, bottom: Math) -> Math:
+    text = f"{tight(top, PRODUCT).text}/{tight(bottom, POWER).text}"
+    latex = rf"\frac{{{top.latex}}}{{{bottom.latex}}}"
+    mathml = f"<mfrac>{top.element}{bottom.element}</mfrac>"
+    return replace(_built([top, bottom], text, latex, mathml, PRODUCT), is_tall=True)
+
+
+def root(inner: Math) -> Math:
+    text, latex = f"√({inner.text})", rf"\sqrt{{{inner.latex}}}"
+    return _built([inner], text, latex, f"<msqrt>{inner.element}</msqrt>", POWER)
+
+
+def norm(inner: Math, kind: str) -> Math:
+    scripts = {"∞": number(math.inf), "∗": Math("∗", r"\ast", "<mo>∗</mo>"), "F": word("F")}
+    shown = subscript(fenced(inner, "‖‖"), scripts.get(kind, literal(kind)))
+    lowered = {"1": "₁", "2": "₂"}.get(kind)
+    return replace(shown, text=f"‖{inner.text}‖{lowered}") if lowered else shown
+
+
+def summed(index: Math, body: Math) -> Math:
+    sigma = Math("Σ", r"\sum", '<mo lspace="0" rspace="0">∑</mo>')
+    head = replace(subscript(sigma, index), latex=rf"\sum_{{{index.latex}}}")
+    return row(head, SPACE, tight(body, PRODUCT))
+
+
+def matrix(cells: Sequence[Sequence[Math]]) -> Math:
+    text = "; ".join(", ".join(cell.text for cell in line) for line in cells)
+    latex = r" \\ ".join(" & ".join(cell.latex for cell in line) for line in cells)
+    cell_element = '<mtd style="text-align:right;padding:0.1em 0.35em">{}</mtd>'.format
+    lines = ("".join(cell_element(cell.element) for cell in line) for line in cells)
+    table = "".join(f"<mtr>{line}</mtr>" for line in lines)
+    shown = _built(
+        [cell for line in cells for cell in line],
+        f"[{text}]",
+        rf"\begin{{bmatrix}} {latex} \end{{bmatrix}}",
+        f"<mrow><mo>[</mo><mtable>{table}</mtable><mo>]</mo></mrow>",
+    )
+    return replace(shown, is_tall=True)
+
+
+def marked(part: Math) -> Math:
+    """In the colour of what is new, where the output has colours."""
+    chunks = (f'<mrow class="new">{chunk}</mrow>' for chunk in part.mathml.split(BREAK))
+    latex = rf"\begingroup{MARK} {part.latex}\endgroup"
+    return replace(part, latex=latex, mathml=BREAK.join(chunks))
+
+
+SPACE = Math(" ", r"\,", '<mspace width="0.17em"></mspace>')
+NOTHING = Math("", "", "")
+COMMA = Math(", ", r",\allowbreak", f'<mo form="infix">,</mo>{BREAK}')
+MINUS = Math("−", "-", '<mo form="prefix" lspace="0" rspace="0">−</mo>')
+DOTS = Math("…", r"\dots", "<mi>…</mi>")
+ONES = Math("1", r"\mathbf{1}", "<mn>𝟏</mn>")
+REALS = Math("ℝ", r"\mathbb{R}", '<mi mathvariant="normal">ℝ</mi>')
+INDICATOR = Math("I", r"\mathbb{I}", '<mi mathvariant="normal">𝕀</mi>')
+ZERO = literal("0")
