@@ -67,7 +67,9 @@ def find_conflict(layout: Layout, x: Array, drift: Array) -> Conflict | None:
         columns, point = _support(part.agent_costs, x, -pull, column_unit, 1e4 * size)
         shortfall = -dot(rows, slack) - dot(columns, point)
         rounding = 1e-11 * (dot(np.abs(rows), np.abs(slack)) + dot(np.abs(columns), np.abs(point)))
-        if shortfall - rounding - 1e-12 * size > REACH * size * _norm((columns + pull) / column_unit):
+        if shortfall - rounding - 1e-12 * size > REACH * size * _norm(
+            (columns + pull) / column_unit
+        ):
             return Conflict(rows, layout.to_form(columns, rows), shortfall)
     return None
 

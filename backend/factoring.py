@@ -5,7 +5,6 @@ one solve with a cached factorisation, and the rows x - u = 0 replace them. Coup
 their prices. The system is block diagonal, so each agent's solve uses its own data alone.
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -19,11 +18,11 @@ from asynppg.backend.localizing import agents_to_factor, localize
 from asynppg.backend.machine import Machine
 from asynppg.backend.operators.subspace import AFFINE_SET, Subspace
 from asynppg.backend.part import Part
-from asynppg.backend.prox import gradient
+from asynppg.backend.prox import term_gradients
 
 # A copy's penalty stays within this factor of the common one, and changes by at most _STRIDE.
-_RANGE = float(os.environ.get("RANGE", 1e3))
-_STRIDE = float(os.environ.get("STRIDE", 4))
+_RANGE = 1e5
+_STRIDE = 4.0
 
 
 class Factored:
@@ -67,7 +66,9 @@ class Factored:
         linear = form.costs.linear + self._quadratic @ self._fixed
         agent_costs = replace(form.costs, linear=linear, matrix=None).select(order)
         ones = np.ones((1, count))
-        exact = ProxTerms(AFFINE_SET, np.arange(count)[None], ones, 0 * ones, np.ones(1), ones[:, :0])
+        exact = ProxTerms(
+            AFFINE_SET, np.arange(count)[None], ones, 0 * ones, np.ones(1), ones[:, :0]
+        )
         copies = replace(Costs.zero(count), nonsmooth=(exact,) if count else ())
         copy_rows = sp.eye_array(form.costs.size, format="csr")[self._copied]
         return replace(
@@ -116,11 +117,14 @@ class Factored:
         """A point of the part, with a multiplier for every row, as a point of the new form."""
         form = self._form
         extended = np.concatenate([x, form.definitions @ x])
-        pull = gradient(form.costs, extended) + form.coupling.T @ multiplier[self._coupling]
-        of_rows = pull[self._size :]
-        of_rows[: len(self._local)] = multiplier[self._local]
+        of_rows = (form.coupling.T @ multiplier[self._coupling])[self._size :]
+        slopes = [term_gradients(terms, x) for terms in form.lifted]
+        known = np.concatenate([multiplier[self._local], *slopes])
+        of_rows[: len(known)] = known
         price = self._quadratic @ (extended - self._fixed) + self._rows.T @ of_rows
-        return extended[self._order], np.concatenate([price[self._copied], multiplier[self._priced]])
+        return extended[self._order], np.concatenate(
+            [price[self._copied], multiplier[self._priced]]
+        )
 
     def lower(self, lifted: Array, price: Array, hold: bool) -> tuple[Array, Array]:
         """The reverse of `lift`. Without `hold`, x is read from the copy, which meets the rows."""

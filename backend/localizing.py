@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from asynppg.backend.arrays import Array, Sparse, entry_rows, run_extremes
-from asynppg.backend.costs import Costs, SmoothTerms, stack
+from asynppg.backend.costs import Costs, ProxTerms, SmoothTerms, stack
+from asynppg.backend.operators.smooth_proxes import AS_PROX
 from asynppg.backend.part import Part
 
 
@@ -26,10 +27,24 @@ class Localized:
     #: A mass that suits each coordinate's units, and the one that the coupling rows require.
     mass: Array
     coupling_mass: Array
+    #: The smooth terms whose arguments became coordinates.
+    lifted: tuple[SmoothTerms, ...]
 
 
 def _is_tangled(terms: SmoothTerms) -> bool:
     return bool(np.diff(terms.matrix.indptr).max() > 1)
+
+
+def _on_own_coordinates(terms: SmoothTerms) -> Costs:
+    count = terms.matrix.shape[0]
+    if terms.operator not in AS_PROX:
+        direct = replace(terms, matrix=sp.eye_array(count, format="csr"))
+        return replace(Costs.zero(count), smooth=(direct,))
+    index, ones = np.arange(count)[:, None], np.ones((count, 1))
+    by_prox = ProxTerms(
+        AS_PROX[terms.operator], index, ones, terms.shift, terms.weight, terms.parameters
+    )
+    return replace(Costs.zero(count), nonsmooth=(by_prox,))
 
 
 def agents_to_factor(part: Part) -> Array:
@@ -50,10 +65,9 @@ def localize(part: Part) -> Localized:
     costs = [replace(own, smooth=separable), part.row_costs.select(local)]
     definitions = [by_row[local]]
     owners, masses = [part.owner, part.row_owner[local]], [part.mass, part.rate[local]]
-    for terms in filter(_is_tangled, own.smooth):
-        count = terms.matrix.shape[0]
-        direct = replace(terms, matrix=sp.eye_array(count, format="csr"))
-        costs.append(replace(Costs.zero(count), smooth=(direct,)))
+    lifted = tuple(filter(_is_tangled, own.smooth))
+    for terms in lifted:
+        costs.append(_on_own_coordinates(terms))
         definitions.append(terms.matrix)
         owners.append(np.repeat(part.owner[terms.leaders()], terms.shift.shape[1]))
         reach = terms.matrix.power(2) @ (1 / part.mass)
@@ -77,6 +91,7 @@ def localize(part: Part) -> Localized:
         np.concatenate([*owners, agents]),
         np.concatenate([*masses, sum_mass]),
         np.concatenate([direct_mass, np.zeros(first - own.size), sum_mass]),
+        lifted,
     )
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from asynppg.backend import scaling
 from asynppg.backend.arrays import Array, Sparse, is_sorted, run_extremes
 from asynppg.backend.costs import Costs
 from asynppg.backend.curvature import coordinate_curvature
 from asynppg.backend.form import Point, StandardForm
+from asynppg.backend.magnitudes import Magnitudes, estimate
+from asynppg.backend.scaling import choose_scaling
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Layout:
 
     form: StandardForm
     part: Part
-    magnitudes: scaling.Magnitudes
+    magnitudes: Magnitudes
     columns: Array | slice
     slack_rows: Array
     #: A slack of the form is this multiple of its row's z.
@@ -90,12 +91,10 @@ def arrange(form: StandardForm, *, exact_slacks: bool) -> Layout:
     least, greatest = run_extremes(form.owner[form.A.indices], form.A.indptr)
     row_owner = _agreed(row_costs, least, greatest)
     curvature = coordinate_curvature(agent_costs, owner)
-    factors = scaling.equilibrate(links, agent_costs, row_costs)
-    mass, rate = scaling.masses_and_rates(links, agent_costs, row_costs, *factors)
-    magnitudes = scaling.magnitudes(agent_costs, row_costs, curvature, mass, rate)
+    scaling = choose_scaling(links, agent_costs, row_costs, curvature)
+    magnitudes = estimate(agent_costs, row_costs, curvature, scaling.mass, scaling.rate)
     agents = range(form.agent_count)
-    steps = (curvature, mass, rate, *factors)
-    part = Part(links, agent_costs, row_costs, owner, row_owner, agents, *steps)
+    part = Part(links, agent_costs, row_costs, owner, row_owner, agents, curvature, *scaling)
     return Layout(form, part, magnitudes, columns, slack_rows, signs)
 
 

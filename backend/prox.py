@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from asynppg.backend import kernels
 from asynppg.backend.arrays import Array
-from asynppg.backend.costs import Costs
+from asynppg.backend.costs import Costs, SmoothTerms
 from asynppg.backend.packing import pack_side
 
 
@@ -29,3 +30,10 @@ def prox(costs: Costs, point: Array, step: Array | float) -> Array:
 def gradient(costs: Costs, x: Array) -> Array:
     """grad f(x)."""
     return x - _update(replace(costs, nonsmooth=()), x, 1.0)[1]
+
+
+def term_gradients(terms: SmoothTerms, x: Array) -> Array:
+    """The gradient of smooth terms in their own arguments."""
+    count = terms.matrix.shape[0]
+    direct = replace(terms, matrix=sp.eye_array(count, format="csr"))
+    return gradient(replace(Costs.zero(count), smooth=(direct,)), terms.matrix @ x)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from asynppg.backend.scaling import Magnitudes
+from asynppg.backend.magnitudes import Magnitudes
 
 # A row or coordinate is judged against its own size plus this share of the average one.
 _SHARE_OF_AVERAGE = 1e-2

@@ -1,6 +1,5 @@
 """The default method: the Asyn-PPG update, restarted around an estimate of the multiplier."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +16,12 @@ from asynppg.backend.shard import Candidate
 _SUFFICIENT, _NECESSARY, _LONGEST_EPOCH = 0.2, 0.8, 0.36
 _LEAST_INTERVAL = 10
 _FIRST_CERTIFICATE = 100
-_FIRST_FACTORING = int(os.environ.get("FF", 1000))
+_FIRST_FACTORING = 1000
 #: The most multiplications that a factorisation may take, by the envelope's bound.
 FACTORING_LIMIT = 2e10
-_WEIGHT_RANGE = 1e20
+_WEIGHT_RANGE, _GUESSED_RANGE = 1e20, 1e7
 # A weight that changes by this factor is still far off, and is revised again at the next check.
 _FAR_OFF, _MOST_REVISIONS = 5.0, 30
-DEBUG = os.environ.get("DEBUG")
 
 
 def damping_and_caution(schedule: Schedule) -> tuple[float, float]:
@@ -42,7 +40,9 @@ class Restarted:
         self._factor_early = factor_early
         self._snapshot: tuple[Array, Array] | None = None
         self._best = np.inf
-        self._revise = False
+        self._revise, self._revisions = False, 0
+        #: The last weight that came from movement on both sides.
+        self._balanced = weight
 
     def solve(self) -> Ending:
         run = self._run
@@ -88,25 +88,27 @@ class Restarted:
         if error <= _SUFFICIENT * self._reference or stalled or long or self._revise:
             old, self.weight = self.weight, self._balanced_weight(*run.team.movement(candidate))
             far_off = not 1 / _FAR_OFF < self.weight / old < _FAR_OFF
-            self._revise = far_off and run.restarts < _MOST_REVISIONS
+            self._revise = far_off and self._revisions < _MOST_REVISIONS
+            self._revisions += self._revise
             run.team.restart(candidate, self.weight)
             run.restarts += 1
-            if DEBUG:
-                print(
-                    run.slot,
-                    candidate,
-                    f"w {self.weight:.2e} e {error:.1e} p {residuals.primal:.1e} d {residuals.dual:.1e} g {residuals.gap:.1e} {residuals.objective:.8g}",
-                )
             self._epoch_start, self._reference, self._previous = run.slot, error, np.inf
 
     def _balanced_weight(self, moved: float, turned: float) -> float:
         """Move the weight halfway, in logs, to the ratio of the distances that were travelled."""
         if moved == turned == 0:
             return self.weight
-        ratio = turned / (moved * self.weight) if moved and turned else 100.0 if turned else 0.01
+        if not (moved and turned):
+            # Only one side moved, which tells the direction but not how far to go.
+            weight = self.weight * (10.0 if turned else 0.1)
+            return float(
+                np.clip(weight, self._balanced / _GUESSED_RANGE, self._balanced * _GUESSED_RANGE)
+            )
+        ratio = turned / (moved * self.weight)
         first = self._run.layout.magnitudes.weight
         weight = self.weight * np.sqrt(np.clip(ratio, 1e-4, 1e4))
-        return float(np.clip(weight, first / _WEIGHT_RANGE, first * _WEIGHT_RANGE))
+        self._balanced = float(np.clip(weight, first / _WEIGHT_RANGE, first * _WEIGHT_RANGE))
+        return self._balanced
 
     def _consider_factoring(self) -> None:
         """Turn to exact local proxes once the plain slots have cost about as much as they will."""
@@ -119,7 +121,8 @@ class Restarted:
             self._next_phase = due
             return
         run.factored = True
-        run.team.factor(True)
+        self.weight, self._revisions = self._balanced, 0
+        run.team.factor(self.weight)
         self._epoch_start = self._phase_start = run.slot
         self._reference = self._previous = np.inf
 

@@ -4,7 +4,7 @@ The data is never rescaled. A `mass` for each coordinate and a `rate` for each r
 with A' diag(rate) A <= diag(mass). For a weight w, tau = c / (w mass) and rho = w rate.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,15 @@ from asynppg.backend.costs import Costs
 _GEOMETRIC_PASSES = 8
 _RUIZ_PASSES = 10
 _POWER_STEPS = 20
-_AS_GOOD_AS_INFINITE = 1e19
 
 
-@dataclass(frozen=True)
-class Magnitudes:
-    """What the data says of the sizes of x (lengths) and of gradients (forces), once scaled."""
+class Scaling(NamedTuple):
+    """The factors equilibrate A. A column that is in no row has the mass 0."""
 
-    weight: float
-    least_length: float
-    greatest_length: float
-    least_force: float
+    mass: Array
+    rate: Array
+    row_factor: Array
+    column_factor: Array
 
 
 @kernel
@@ -46,52 +44,91 @@ def _leaders(costs: Costs, index: Array) -> tuple[Array, Array | slice]:
     return leader[index], leader
 
 
-def equilibrate(links: Sparse, agent_costs: Costs, row_costs: Costs) -> tuple[Array, Array]:
-    """Row and column factors that bring the entries near 1.
+class _Equilibration:
+    """Logs of row and column factors that bring the entries near 1."""
 
-    Geometric means come first, because they undo a change of units exactly; Ruiz's passes follow.
-    """
-    rows, row_leader = _leaders(row_costs, links.indices.astype(np.int32, copy=False))
-    columns, column_leader = _leaders(agent_costs, entry_rows(links))
-    logs = np.log(np.abs(links.data))
-    scales = [np.zeros(links.shape[0]), np.zeros(links.shape[1])]
-    if not len(logs) or logs.min() == logs.max() == 0:
-        return np.ones(links.shape[0]), np.ones(links.shape[1])
-    index = (rows, columns)
-    counts = [np.maximum(np.bincount(index[k], minlength=len(scales[k])), 1) for k in (0, 1)]
+    def __init__(self, links: Sparse, agent_costs: Costs, row_costs: Costs) -> None:
+        rows, row_leader = _leaders(row_costs, links.indices.astype(np.int32, copy=False))
+        columns, column_leader = _leaders(agent_costs, entry_rows(links))
+        self._index, self._leader = (rows, columns), (row_leader, column_leader)
+        self._logs, self._shape = np.log(np.abs(links.data)), links.shape
 
-    def gathered(side: int, largest: bool) -> Array:
-        out = np.full(len(scales[side]), -np.inf if largest else 0.0)
-        _gather(index[side], index[1 - side], logs, scales[1 - side], largest, out)
+    def _gathered(self, side: int, scales: list[Array], largest: bool) -> Array:
+        out = np.full(self._shape[side], -np.inf if largest else 0.0)
+        _gather(
+            self._index[side], self._index[1 - side], self._logs, scales[1 - side], largest, out
+        )
         return out
 
-    for _ in range(_GEOMETRIC_PASSES):
-        before = scales[0]
-        for side in (1, 0):
-            scales[side] = -gathered(side, False) / counts[side]
-        if np.abs(scales[0] - before).max() < 0.1:
-            break
-    for _ in range(_RUIZ_PASSES):
-        excess = [np.nan_to_num(gathered(side, True) + scales[side], neginf=0.0) for side in (0, 1)]
-        scales = [scales[side] - excess[side] / 2 for side in (0, 1)]
-        if max(np.abs(e).max() for e in excess) < 0.1:
-            break
-    return np.exp(scales[0][row_leader]), np.exp(scales[1][column_leader])
+    def geometric(self) -> list[Array]:
+        """Make geometric means 1, which undoes any change of units."""
+        scales = [np.zeros(size) for size in self._shape]
+        counts = [np.bincount(i, minlength=size) for i, size in zip(self._index, self._shape)]
+        for _ in range(_GEOMETRIC_PASSES):
+            before = scales[0]
+            for side in (1, 0):
+                scales[side] = -self._gathered(side, scales, False) / np.maximum(counts[side], 1)
+            if np.abs(scales[0] - before).max() < 0.1:
+                break
+        return scales
+
+    def ruiz(self, scales: list[Array]) -> list[Array]:
+        """Make the largest entries 1, and return the factors themselves."""
+        for _ in range(_RUIZ_PASSES):
+            excess = [self._gathered(side, scales, True) + scales[side] for side in (0, 1)]
+            excess = [np.where(np.isfinite(e), e, 0.0) for e in excess]
+            scales = [scales[side] - excess[side] / 2 for side in (0, 1)]
+            if max(np.abs(e).max() for e in excess) < 0.1:
+                break
+        return [np.exp(scale[leader]) for scale, leader in zip(scales, self._leader)]
 
 
-def masses_and_rates(
-    links: Sparse, agent_costs: Costs, row_costs: Costs, row_factor: Array, column_factor: Array
-) -> tuple[Array, Array]:
-    """Pock and Chambolle's diagonal steps on the equilibrated rows. A column in no row gets 0."""
-    magnitudes = type(links)((np.abs(links.data), links.indices, links.indptr), shape=links.shape)
-    movable = agent_costs.lower < agent_costs.upper
-    row_sums = magnitudes @ (column_factor * movable)
-    rate = row_factor / np.where(row_sums > 0, row_sums, 1 / row_factor)
-    row_costs.tie(rate, np.minimum)
-    mass = agent_costs.tie((magnitudes.T @ row_factor) / column_factor, np.maximum)
+def choose_scaling(
+    links: Sparse, agent_costs: Costs, row_costs: Costs, curvature: Array
+) -> Scaling:
+    """Equilibrate from the user's units and from geometric means, and keep the more even result.
+
+    The first is misled by mixed units, and the second by entries that are merely negligible.
+    """
+    entries = np.abs(links.data)
+    absolute = type(links)((entries, links.indices, links.indptr), shape=links.shape)
+    if not links.nnz or entries.min() == entries.max():
+        starts = [[np.ones(size) for size in links.shape]]
+    else:
+        passes = _Equilibration(links, agent_costs, row_costs)
+        starts = [passes.geometric(), [np.zeros(size) for size in links.shape]]
+        starts = [
+            passes.ruiz(start) for start in starts[: 1 + (entries.max() > 30 * entries.min())]
+        ]
+    found = [_diagonal_steps(absolute, agent_costs, row_costs, *factors) for factors in starts]
+    if len(found) > 1:
+        found.sort(key=lambda scaling: _unevenness(scaling, agent_costs, row_costs, curvature))
+    best = found[0]
     if links.nnz > 4 * max(links.shape) and links.data.min() < 0 < links.data.max():
-        mass *= _slack_in_bound(links, mass, rate, movable)
-    return mass, rate
+        movable = agent_costs.lower < agent_costs.upper
+        return best._replace(mass=best.mass * _slack_in_bound(links, best.mass, best.rate, movable))
+    return best
+
+
+def _diagonal_steps(
+    absolute: Sparse, agent_costs: Costs, row_costs: Costs, row_factor: Array, column_factor: Array
+) -> Scaling:
+    """Pock and Chambolle's steps, from the sums of the equilibrated rows and columns."""
+    row_sums = absolute @ (column_factor * (agent_costs.lower < agent_costs.upper))
+    rate = row_costs.tie(row_factor / np.where(row_sums > 0, row_sums, 1 / row_factor), np.minimum)
+    mass = agent_costs.tie((absolute.T @ row_factor) / column_factor, np.maximum)
+    return Scaling(mass, rate, row_factor, column_factor)
+
+
+def _unevenness(scaling: Scaling, agent_costs: Costs, row_costs: Costs, curvature: Array) -> float:
+    """The spread, in logs, of the scaled curvatures, linear costs and bounds."""
+    column, row = np.sqrt(scaling.mass), np.sqrt(scaling.rate)
+    with np.errstate(all="ignore"):
+        bounds = [agent_costs.lower * column, agent_costs.upper * column]
+        bounds += [row_costs.lower * row, row_costs.upper * row]
+        data = [np.sqrt(curvature) / column, agent_costs.linear / column, np.concatenate(bounds)]
+        logs = [np.log(np.abs(values)) for values in data]
+    return sum(float(v[finite].std()) for v in logs if (finite := np.isfinite(v)).any())
 
 
 def _slack_in_bound(links: Sparse, mass: Array, rate: Array, movable: Array) -> float:
@@ -104,82 +141,3 @@ def _slack_in_bound(links: Sparse, mass: Array, rate: Array, movable: Array) -> 
         if length == 0:
             return 1.0
     return min(1.0, 1.15 * length)
-
-
-def _lengths(costs: Costs, curvature: Array) -> tuple[Array, Array]:
-    """Where each coordinate's own terms would put it, and its nearest bound that is not zero."""
-    preferred = np.divide(-costs.linear, curvature, out=np.zeros(costs.size), where=curvature > 0)
-    nearest = np.where(costs.lower == 0, np.inf, np.abs(costs.lower))
-    np.minimum(nearest, np.abs(costs.upper), out=nearest, where=costs.upper != 0)
-    for terms in costs.nonsmooth:
-        preferred[terms.index] -= terms.shift / terms.scale
-        if terms.operator.name.endswith("ball"):
-            nearest[terms.index] = 1 / np.abs(terms.scale)
-    for smooth in costs.smooth:
-        bound = smooth.weight[:, None] * (smooth.operator.lipschitz or 0.0)
-        force = smooth.matrix.T @ (bound * smooth.shift).ravel()
-        preferred -= np.divide(force, curvature, out=np.zeros(costs.size), where=curvature > 0)
-    nearest[nearest >= _AS_GOOD_AS_INFINITE] = 0.0
-    return np.abs(np.clip(preferred, costs.lower, costs.upper, out=preferred)), nearest
-
-
-def _forces(costs: Costs, curvature: Array, length: Array) -> Array:
-    """Roughly the size of each coordinate's gradient, at a distance `length` from the origin."""
-    force = np.abs(costs.linear) + curvature * length
-    for terms in costs.nonsmooth:
-        if terms.operator.is_set:
-            continue
-        slope: Array | float = 1.0
-        if terms.operator.slope is not None:
-            argument = (np.abs(terms.scale) * length[terms.index] + np.abs(terms.shift))[:, 0]
-            if terms.operator.name == "exp":
-                argument = np.minimum(argument, 1.0)
-            with np.errstate(all="ignore"):
-                at_length = terms.operator.slope(argument, np.ones(len(argument)), terms.parameters)
-            slope = np.nan_to_num(np.abs(at_length), posinf=1.0)[:, None]
-        force[terms.index] += terms.weight[:, None] * np.abs(terms.scale) * slope
-    force[costs.lower == costs.upper] = 0.0
-    return force
-
-
-def _norm(values: Array) -> float:
-    """The Euclidean norm, with stand-ins for infinity (a bound of 1e20, say) cut down to size."""
-    present = values[values > 0]
-    if not len(present):
-        return 0.0
-    sample = np.sort(present[:: 1 + len(present) // 1000])
-    np.minimum(present, 1e4 * sample[3 * (len(sample) - 1) // 4], out=present)
-    return float(np.sqrt(dot(present, present)))
-
-
-def magnitudes(
-    agent_costs: Costs, row_costs: Costs, curvature: Array, mass: Array, rate: Array
-) -> Magnitudes:
-    """Estimate the weight, and give a `mass`, in place, to each coordinate that is in no row."""
-    size, alone = len(mass), np.flatnonzero(mass == 0)
-    unit = np.sqrt(np.concatenate([mass, rate]))
-    own, rows = _lengths(agent_costs, curvature), _lengths(row_costs, row_costs.diagonal)
-    preferred, bounds = (np.concatenate([own[k], rows[k]]) for k in (0, 1))
-    length, extent = _norm(preferred * unit), _norm(bounds * unit)
-    if length <= 1e-12 * extent:  # Right sides that are zero, up to the data's rounding.
-        length = extent or 1.0
-    unit[alone] = np.inf
-    typical = length / np.sqrt(max(size - len(alone), 1)) / unit
-    stated = np.where(preferred > 0, preferred, bounds)
-    typical[alone] = np.where(stated[alone] > 0, stated[alone], stated.max(initial=0.0) or 1.0)
-    force = np.concatenate(
-        [
-            _forces(agent_costs, curvature, typical[:size]),
-            _forces(row_costs, row_costs.diagonal, typical[size:]),
-        ]
-    )
-    weight = (_norm(force / unit) or length) / length
-    if len(alone):
-        stiffness = np.where(curvature[alone] > 0, curvature[alone], force[alone] / typical[alone])
-        mass[alone] = 1e-3 * np.where(stiffness > 0, stiffness / weight, 1.0)
-        unit[:size] = np.sqrt(agent_costs.tie(mass, np.maximum))
-    stated *= unit
-    force /= unit
-    least_length = stated.min(initial=length, where=stated > 0)
-    least_force = force.min(initial=weight * length, where=force > 0)
-    return Magnitudes(weight, least_length, stated.max(initial=length), least_force)

@@ -35,7 +35,7 @@ class Shard:
         self.probes: dict[Candidate, Probe] = {}
         self._marks: dict[Candidate, tuple[Array, Array]] = {}
         self._anchor = self._mark()
-        self._weight = 1.0
+        self._heard_price = np.zeros(part.links.shape[0] - self.priced)
 
     def _mark(self) -> tuple[Array, Array]:
         return self.machine.state.x.copy(), self.machine.state.multiplier.copy()
@@ -45,7 +45,7 @@ class Shard:
         return self.machine.state.load[len(self.machine.state.slack) :].copy()
 
     def _set_weight(self, weight: float) -> None:
-        self._weight, running = weight, self._plain.steps
+        running = self._plain.steps
         self._plain.steps = self._probe_steps
         self._plain.set_steps(self.part.mass, self.part.rate, weight, self.caution)
         self._plain.steps = running
@@ -56,8 +56,7 @@ class Shard:
         """Begin, or begin again, at a point. `multiplier` is for the rows priced here."""
         self._set_weight(weight)
         if self._factored:
-            heard = self.probes["current"].multiplier[self.priced :]
-            x, multiplier = self._factored.lift(x, np.concatenate([multiplier, heard]))
+            x, multiplier = self._factored.lift(x, np.concatenate([multiplier, self._heard_price]))
         self.machine.move_to(x, multiplier)
         self.machine.forget_average()
         self._anchor = self._mark()
@@ -68,7 +67,7 @@ class Shard:
     ) -> tuple[Array, Frames]:
         """Run slots, on the schedule's clock unless `updates` gives other counts."""
         state = self.machine.state
-        state.price[len(state.slack) :] = shared_price
+        state.price[len(state.slack) :] = self._heard_price = shared_price
         updates = updates or self.schedule.updates(order.first, order.slots, self.part.agents)
         frames = self.machine.run(order, *updates)
         return self.shared_load(), self._factored.lower_frames(frames) if self._factored else frames
@@ -151,12 +150,12 @@ class Shard:
         self.machine.forget_average()
         return self.shared_load()
 
-    def factor(self, wanted: bool) -> Array:
-        """Turn exact local proxes on or off, and go on from the current point."""
+    def factor(self, weight: float) -> Array:
+        """Turn to exact local proxes, and go on from the current point."""
         x, multiplier = self.iterate()
-        self._factored = Factored.of(self.part) if wanted else None
+        self._factored = Factored.of(self.part)
         self.machine = self._factored.machine if self._factored else self._plain
-        return self.start(x, multiplier, self._weight)
+        return self.start(x, multiplier, weight)
 
     def iterate(self) -> tuple[Array, Array]:
         """x, and the multiplier of the rows priced here."""

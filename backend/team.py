@@ -138,8 +138,8 @@ class Team:
     def restart(self, candidate: Candidate, weight: float) -> None:
         self._deliver(self._everyone("restart", candidate, weight))
 
-    def factor(self, wanted: bool) -> None:
-        self._deliver(self._everyone("factor", wanted))
+    def factor(self, weight: float) -> None:
+        self._deliver(self._everyone("factor", weight))
 
     def iterate(self) -> tuple[Array, Array]:
         x, multiplier = zip(*self._everyone("iterate"))

@@ -17,8 +17,9 @@ from asynppg.translators.declaration import Declaration, Party
 from asynppg.translators.flattening import Flattening
 from asynppg.translators.naming import brief
 
-# An equality with at least this many rows is read as one agent's own dynamics or physics.
-_THICK = 8
+# An equality with this many rows, and this share of the entries that it links, is read as one
+# agent's own dynamics or physics.
+_THICK, _THICK_SHARE = 8, 0.2
 _MOST_LISTED = 20
 
 
@@ -127,9 +128,11 @@ def _find_groups(
         if len(roots) != 2 or all(isinstance(arg, cp.Variable) for arg in constraint.args):
             continue
         auxiliary = any(priced.isdisjoint(groups.subset(root)) for root in roots)
-        thick = isinstance(constraint, internals.Equality) and constraint.size >= _THICK
-        if (thick or auxiliary) and (
-            groups.n_subsets > 2 or (thick and not auxiliary) or __import__("os").environ.get("ONE")
+        sizes = [sum(variables[number].size for number in groups.subset(root)) for root in roots]
+        interface = min(constraint.size, *sizes)
+        thick = interface >= max(_THICK, _THICK_SHARE * sum(sizes))
+        if (thick and isinstance(constraint, internals.Equality)) or (
+            auxiliary and groups.n_subsets > 2
         ):
             groups.merge(*roots)
     found = defaultdict(list)

@@ -1,0 +1,99 @@
+"""What the data says of the sizes of x and of its gradients, in the units of the steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from asynppg.backend.arrays import Array, dot
+from asynppg.backend.costs import Costs
+
+_AS_GOOD_AS_INFINITE = 1e19
+
+
+@dataclass(frozen=True)
+class Magnitudes:
+    """What the data says of the sizes of x (lengths) and of gradients (forces), once scaled."""
+
+    weight: float
+    least_length: float
+    greatest_length: float
+    least_force: float
+
+
+def _lengths(costs: Costs, curvature: Array) -> tuple[Array, Array]:
+    """Where each coordinate's own terms would put it, and its nearest bound that is not zero."""
+    preferred = np.divide(-costs.linear, curvature, out=np.zeros(costs.size), where=curvature > 0)
+    nearest = np.where(costs.lower == 0, np.inf, np.abs(costs.lower))
+    np.minimum(nearest, np.abs(costs.upper), out=nearest, where=costs.upper != 0)
+    for terms in costs.nonsmooth:
+        preferred[terms.index] -= terms.shift / terms.scale
+        if terms.operator.name.endswith("ball"):
+            nearest[terms.index] = 1 / np.abs(terms.scale)
+    for smooth in costs.smooth:
+        bound = smooth.weight[:, None] * (smooth.operator.lipschitz or 0.0)
+        force = smooth.matrix.T @ (bound * smooth.shift).ravel()
+        preferred -= np.divide(force, curvature, out=np.zeros(costs.size), where=curvature > 0)
+    nearest[nearest >= _AS_GOOD_AS_INFINITE] = 0.0
+    return np.abs(np.clip(preferred, costs.lower, costs.upper, out=preferred)), nearest
+
+
+def _forces(costs: Costs, curvature: Array, length: Array) -> Array:
+    """Roughly the size of each coordinate's gradient, at a distance `length` from the origin."""
+    force = np.abs(costs.linear) + curvature * length
+    for terms in costs.nonsmooth:
+        if terms.operator.is_set:
+            continue
+        slope: Array | float = 1.0
+        if terms.operator.slope is not None:
+            argument = (np.abs(terms.scale) * length[terms.index] + np.abs(terms.shift))[:, 0]
+            if terms.operator.name == "exp":
+                argument = np.minimum(argument, 1.0)
+            with np.errstate(all="ignore"):
+                at_length = terms.operator.slope(argument, np.ones(len(argument)), terms.parameters)
+            slope = np.nan_to_num(np.abs(at_length), posinf=1.0)[:, None]
+        force[terms.index] += terms.weight[:, None] * np.abs(terms.scale) * slope
+    force[costs.lower == costs.upper] = 0.0
+    return force
+
+
+def _norm(values: Array) -> float:
+    """The Euclidean norm, with stand-ins for infinity (a bound of 1e20, say) cut down to size."""
+    present = values[values > 0]
+    if not len(present):
+        return 0.0
+    sample = np.sort(present[:: 1 + len(present) // 1000])
+    np.minimum(present, 1e4 * sample[3 * (len(sample) - 1) // 4], out=present)
+    return float(np.sqrt(dot(present, present)))
+
+
+def estimate(
+    agent_costs: Costs, row_costs: Costs, curvature: Array, mass: Array, rate: Array
+) -> Magnitudes:
+    """Estimate the weight, and give a `mass`, in place, to each coordinate that is in no row."""
+    size, alone = len(mass), np.flatnonzero(mass == 0)
+    unit = np.sqrt(np.concatenate([mass, rate]))
+    own, rows = _lengths(agent_costs, curvature), _lengths(row_costs, row_costs.diagonal)
+    preferred, bounds = (np.concatenate([own[k], rows[k]]) for k in (0, 1))
+    length, extent = _norm(preferred * unit), _norm(bounds * unit)
+    if length <= 1e-12 * extent:  # Right sides that are zero, up to the data's rounding.
+        length = extent or 1.0
+    unit[alone] = np.inf
+    typical = length / np.sqrt(max(size - len(alone), 1)) / unit
+    stated = np.where(preferred > 0, preferred, bounds)
+    typical[alone] = np.where(stated[alone] > 0, stated[alone], stated.max(initial=0.0) or 1.0)
+    force = np.concatenate(
+        [
+            _forces(agent_costs, curvature, typical[:size]),
+            _forces(row_costs, row_costs.diagonal, typical[size:]),
+        ]
+    )
+    weight = (_norm(force / unit) or length) / length
+    if len(alone):
+        stiffness = np.where(curvature[alone] > 0, curvature[alone], force[alone] / typical[alone])
+        mass[alone] = 1e-3 * np.where(stiffness > 0, stiffness / weight, 1.0)
+        unit[:size] = np.sqrt(agent_costs.tie(mass, np.maximum))
+    stated *= unit
+    force /= unit
+    least_length = stated.min(initial=length, where=stated > 0)
+    least_force = force.min(initial=weight * length, where=force > 0)
+    return Magnitudes(weight, least_length, stated.max(initial=length), least_force)
