@@ -62,9 +62,10 @@ class Affine:
     def starts(self) -> Array:
         """Where each row's triplets start, once they are in the order of their rows."""
         if self._starts is None:
-            simple = self._rows is None
-            lengths = None if simple else np.bincount(self.rows, minlength=self.size)
-            self._starts = np.arange(self.size + 1) if lengths is None else offsets(lengths)
+            if self._rows is None:
+                self._starts = np.arange(self.size + 1)
+            else:
+                self._starts = offsets(np.bincount(self._rows, minlength=self.size))
         return self._starts
 
     def __call__(self, x: Array) -> Array:
@@ -86,11 +87,9 @@ class Affine:
 
     def scaled(self, factor: Array | float) -> "Affine":
         """Multiplied by one number, or by one for each row."""
-        each = (
-            factor[self._rows]
-            if isinstance(factor, np.ndarray) and self._rows is not None
-            else factor
-        )
+        each = factor
+        if isinstance(factor, np.ndarray) and self._rows is not None:
+            each = factor[self._rows]
         return Affine(self._rows, self.columns, self.values * each, self.offset * factor)
 
     def take(self, index: Array) -> "Affine":

@@ -85,17 +85,13 @@ class Assembly:
                 self._constant += dot(weight * argument.offset, argument.offset)
             return
         lengths, factor = np.diff(argument.starts), argument.matrix(size)
-        agent, agents = (
-            np.maximum(term.owners(self.model.owner)[0], 0),
-            self.model.declaration.agent_count,
-        )
+        agent = np.maximum(term.owners(self.model.owner)[0], 0)
+        agents = self.model.declaration.agent_count
         used = np.zeros(size, dtype=bool)
         used[argument.columns] = True
         width = np.bincount(self.model.owner[used], minlength=agents).astype(float)
-        stored, height = (
-            np.bincount(agent, lengths, agents),
-            np.bincount(agent, lengths > 1, agents),
-        )
+        stored = np.bincount(agent, lengths, agents)
+        height = np.bincount(agent, lengths > 1, agents)
         expanded = np.minimum(np.bincount(agent, lengths.astype(float) ** 2, agents), width**2)
         factored = (expanded > 3 * stored + 100)[agent] & (lengths > 1)
         self._add_smooth(term, factored)
@@ -111,9 +107,8 @@ class Assembly:
         for own in np.flatnonzero((stored > _BLAS_FROM) & (4 * stored > height * width)):
             rows = np.flatnonzero(rest & (agent == own))
             if len(rows):
-                self._add_dense_gram(
-                    factor[rows], weight[rows], np.flatnonzero(used & (self.model.owner == own))
-                )
+                columns = np.flatnonzero(used & (self.model.owner == own))
+                self._add_dense_gram(factor[rows], weight[rows], columns)
                 rest[rows] = False
         if rest.any():
             rows = factor[np.flatnonzero(rest)]
@@ -139,19 +134,14 @@ class Assembly:
         if kept.any():
             matrix = argument.matrix(self.model.size)
             matrix = matrix if kept.all() else matrix[np.repeat(kept, term.size)]
-            self._smooth.append(
-                SmoothTerms(
-                    term.operator, matrix, shift[kept], term.weight[kept], term.parameters[kept]
-                )
-            )
+            fields = (shift[kept], term.weight[kept], term.parameters[kept])
+            self._smooth.append(SmoothTerms(term.operator, matrix, *fields))
 
     def _add_direct(self, term: Term) -> ProxTerms:
         argument = term.argument
         if term.operator.least > -np.inf:
-            edge, rising = (
-                (term.operator.least - argument.offset) / argument.values,
-                argument.values > 0,
-            )
+            edge = (term.operator.least - argument.offset) / argument.values
+            rising = argument.values > 0
             np.maximum.at(self._lower, argument.columns[rising], edge[rising])
             np.minimum.at(self._upper, argument.columns[~rising], edge[~rising])
         index, scale, shift = (
@@ -163,20 +153,20 @@ class Assembly:
         """Split the subgradient of h between the box and the terms."""
         box, terms = point.subgradient.copy(), [np.zeros((0, 0))] * len(self.model.terms)
         for number, direct in self._direct.items():
-            normal, slope = point.subgradient[direct.index] / direct.scale, direct.operator.slope
-            if slope is not None and not is_certificate:
-                weight = np.where(direct.weight > 0, direct.weight, 1.0)
-                with np.errstate(all="ignore"):
-                    nearest = slope(
-                        direct.arguments(point.x)[:, 0], normal[:, 0] / weight, direct.parameters
-                    )
-                    normal = np.where(np.isfinite(nearest), direct.weight * nearest, normal[:, 0])[
-                        :, None
-                    ]
-            elif slope is not None:
-                normal = 0 * normal
+            normal = point.subgradient[direct.index] / direct.scale
+            if direct.operator.slope is not None:
+                normal = 0 * normal if is_certificate else _nearest_slope(direct, point.x, normal)
             terms[number] = normal
             box[direct.index] -= normal * direct.scale
         if not is_certificate:
             box *= np.where(box > 0, point.x >= self._upper, point.x <= self._lower)
         return Solution(point.x, point.multiplier, box, tuple(terms))
+
+
+def _nearest_slope(terms: ProxTerms, x: Array, normal: Array) -> Array:
+    """The part of `normal` that elementwise terms explain. Their bounds account for the rest."""
+    assert terms.operator.slope is not None
+    target = normal[:, 0] / np.where(terms.weight > 0, terms.weight, 1.0)
+    with np.errstate(all="ignore"):
+        slope = terms.operator.slope(terms.arguments(x)[:, 0], target, terms.parameters)
+        return np.where(np.isfinite(slope), terms.weight * slope, normal[:, 0])[:, None]

@@ -10,6 +10,7 @@ from asynppg.translators.step import Step
 
 #: Two bounds that cross by less than this share of their size differ by rounding alone.
 ROUNDING = 1e-13
+_LARGEST_NOISE = 1e-9
 
 
 class Bounds(Step):
@@ -34,15 +35,11 @@ class Bounds(Step):
         lower, upper = model.lower.copy(), model.upper.copy()
         np.maximum.at(lower, self._column, self._lower)
         np.minimum.at(upper, self._column, self._upper)
-        for column in crossed(lower, upper)[:1]:
-            raise Infeasible(
-                self.origins_of(column, lower, upper),
-                model.owner[[column]],
-                lower[column] - upper[column],
-            )
-        return replace(
-            model, lower=np.minimum(lower, upper), upper=upper, rows=rows.take(self._kept)
-        )
+        for column in crossed(lower, upper, noise_level(model))[:1]:
+            origins = self.origins_of(column, lower, upper)
+            raise Infeasible(origins, model.owner[[column]], lower[column] - upper[column])
+        lower, upper = uncrossed(lower, upper)
+        return replace(model, lower=lower, upper=upper, rows=rows.take(self._kept))
 
     def origins_of(self, columns: Array, lower: Array, upper: Array) -> Array:
         """The constraints that put the given ends on some columns."""
@@ -66,9 +63,31 @@ class Bounds(Step):
         return replace(solution, rows=rows)
 
 
-def crossed(lower: Array, upper: Array) -> Array:
+def typical_size(*ends: Array) -> float:
+    """A large one among the finite ends, from a sample."""
+    sample = np.abs(np.concatenate([end[:: 1 + len(end) // 1000] for end in ends]))
+    sample = np.sort(sample[(sample > 0) & (sample < 1e19)])
+    return float(sample[3 * len(sample) // 4]) if len(sample) else 0.0
+
+
+def noise_level(model: Model) -> float:
+    """Real data has right sides like 1e-16 where 0 is meant. This is the most that is forgiven."""
+    size = typical_size(model.lower, model.upper, model.rows.lower, model.rows.upper)
+    return min(ROUNDING * size, _LARGEST_NOISE)
+
+
+def crossed(lower: Array, upper: Array, noise: float = 0.0) -> Array:
     """Where no number lies between the two."""
     suspects = np.flatnonzero(lower >= upper)
     low, high = lower[suspects], upper[suspects]
     with np.errstate(invalid="ignore"):
-        return suspects[np.isinf(low) | np.isinf(high) | (low - high > ROUNDING * np.abs(low))]
+        apart = low - high > ROUNDING * np.abs(low) + noise
+    return suspects[np.isinf(low) | np.isinf(high) | apart]
+
+
+def uncrossed(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Ends that cross by rounding meet, in place, at the one that is nearer to zero."""
+    places = np.flatnonzero(lower > upper)
+    low, high = lower[places], upper[places]
+    lower[places] = upper[places] = np.where(np.abs(low) < np.abs(high), low, high)
+    return lower, upper

@@ -62,9 +62,10 @@ def _second_order(reader: Reader, cone: Any) -> DualRecipe:
     normal = reader.add_term(
         op.SECOND_ORDER_CONE, interleave(parts, top.size), 1 + positions.shape[1]
     )
-    shape = (
-        body.shape if body.ndim == 2 else positions.T.shape if cone.axis == 0 else positions.shape
-    )
+    # These are the shapes that CVXPY gives the second dual.
+    shape = body.shape
+    if body.ndim == 1:
+        shape = positions.T.shape if cone.axis == 0 else positions.shape
     return lambda found: [-normal(found)[:, 0], _scattered(-normal(found)[:, 1:], positions, shape)]
 
 

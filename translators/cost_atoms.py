@@ -4,7 +4,6 @@ A rule gets the atom and the weight of each of its entries, adds terms, and retu
 could. An atom with no rule, or one that declines, goes through its conic form.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +17,7 @@ from asynppg.backend.arrays import Array
 from asynppg.backend.operators.elementwise import piecewise_parameters
 from asynppg.translators import internals
 from asynppg.translators.affine import Affine, interleave
+from asynppg.translators.differences import find_sequences
 from asynppg.translators.linear_atoms import flat, groups, spread
 from asynppg.translators.model import Quadratic
 from asynppg.translators.reader import Reader
@@ -35,30 +35,28 @@ def rule(*kinds: type) -> Callable[[Rule], Rule]:
     return register
 
 
-@functools.cache
-def _rule_for(kind: type) -> Rule | None:
-    return next((RULES[base] for base in kind.__mro__ if base in RULES), None)
+def _rule_for(atom: Any) -> Rule | None:
+    return next((RULES[base] for base in type(atom).__mro__ if base in RULES), None)
 
 
-def read_cost(reader: Reader, expression: cp.Expression) -> None:
-    """Add the sum of an expression's entries to the objective."""
+def read_cost(reader: Reader, expression: cp.Expression, factor: Array | None = None) -> None:
+    """Add the sum of an expression's entries, each times its factor, to the objective."""
     reading = reader.read(expression)
+    if factor is not None:
+        reading = reading._replace(affine=reading.affine.scaled(factor))
     affine = reading.affine
     if not (np.isfinite(affine.values).all() and np.isfinite(affine.offset).all()):
         raise reader.error("has a NaN or infinite number in it. Check its data")
     reader.linear.append(reading.linear_part())
     if not reading.atoms:
         return
-    of_atoms, first = affine.columns < 0, 0
-    weights = np.bincount(
-        -1 - affine.columns[of_atoms], affine.values[of_atoms], sum(a.size for a in reading.atoms)
-    )
+    of_atoms, entries = affine.columns < 0, sum(atom.size for atom in reading.atoms)
+    weights = np.bincount(-1 - affine.columns[of_atoms], affine.values[of_atoms], entries)
+    first = 0
     for atom in reading.atoms:
-        weight, recognise = (
-            weights[first : first + atom.size].astype(float, copy=False),
-            _rule_for(type(atom)),
-        )
+        weight = weights[first : first + atom.size].astype(float, copy=False)
         first += atom.size
+        recognise = _rule_for(atom)
         if recognise is None or not recognise(reader, atom, weight):
             reader.linear.append(reader.bound_on(atom).scaled(weight))
 
@@ -74,18 +72,15 @@ def _grouped(reader: Reader, atom: Any) -> tuple[Affine, int]:
 
 
 def under_hinge(expression: Any) -> cp.Expression | None:
-    """u, if the expression is pos(u) or neg(-u)."""
-    flipped = isinstance(expression, internals.NegExpression)
-    inner = expression.args[0] if flipped else expression
-    if type(inner) is (cp.minimum if flipped else cp.maximum) and len(inner.args) == 2:
-        for arg, other in (inner.args, inner.args[::-1]):
-            if (
-                arg.shape == inner.shape
-                and not other.variables()
-                and not other.parameters()
-                and other.is_zero()
-            ):
-                return -arg if flipped else arg
+    """u, if the expression is pos(u) or its negative."""
+    while isinstance(expression, internals.NegExpression):
+        expression = expression.args[0]
+    if type(expression) not in (cp.maximum, cp.minimum) or len(expression.args) != 2:
+        return None
+    for arg, other in (expression.args, expression.args[::-1]):
+        is_fixed = not other.variables() and not other.parameters()
+        if is_fixed and other.is_zero() and arg.shape == expression.shape:
+            return arg if isinstance(expression, cp.maximum) else -arg
     return None
 
 
@@ -204,29 +199,22 @@ def _relative_entropy(reader: Reader, atom: Any, weight: Array) -> bool:
 
 @rule(cp.abs, cp.norm1)
 def _absolute(reader: Reader, atom: Any, weight: Array) -> bool:
-    argument = reader.affine(atom.args[0]).tidied()
+    inner = atom.args[0]
     weight = by_entry(atom, weight) if isinstance(atom, cp.norm1) else weight
-    chain = _chain(argument, weight)
-    if chain is None:
+    if not inner.is_affine():
+        # DCP allows this only for an argument of known sign, such as the norms of groups.
+        read_cost(reader, inner, weight if inner.is_nonneg() else -weight)
+        return True
+    argument = reader.affine(inner).tidied()
+    plain = np.ones(argument.size, dtype=bool)
+    for found in find_sequences(argument, weight):
+        reader.add_term(op.TOTAL_VARIATION, found.argument, found.length, found.weight)
+        plain[found.replaced] = False
+    if plain.all():
         reader.add_term(op.ABS, argument, 1, weight)
-    else:
-        reader.add_term(op.TOTAL_VARIATION, chain, chain.size, weight[:1] * abs(argument.values[0]))
+    elif plain.any():
+        reader.add_term(op.ABS, argument.take(np.flatnonzero(plain)), 1, weight[plain])
     return True
-
-
-def _chain(differences: Affine, weight: Array) -> Affine | None:
-    """The sequence of which these are the consecutive differences, all weighted alike."""
-    count = differences.size
-    if count < 2 or len(differences.columns) != 2 * count or differences.offset.any():
-        return None
-    columns, values = differences.columns.reshape(-1, 2), differences.values.reshape(-1, 2)
-    paired = (np.diff(differences.starts) == 2).all() and not values.sum(axis=1).any()
-    alike = np.ptp(weight) == 0 and np.ptp(np.abs(values)) == 0
-    if not (paired and alike and (columns[1:, 0] == columns[:-1, 1]).all()):
-        return None
-    return Affine(
-        None, np.append(columns[:, 0], columns[-1, 1]), np.ones(count + 1), np.zeros(count + 1)
-    )
 
 
 @rule(cp.maximum, cp.minimum)
@@ -279,10 +267,13 @@ def _by_group(reader: Reader, atom: Any, weight: Array) -> bool:
     if isinstance(atom, internals.Pnorm) and not is_euclidean(atom):
         return False
     argument, size = _grouped(reader, atom)
-    norm = op.ABS if size == 1 else op.NORM2 if is_euclidean(atom) else op.NORM_INF
-    reader.add_term(
-        op.LOG_SUM_EXP if isinstance(atom, cp.log_sum_exp) else norm, argument, size, weight
-    )
+    if isinstance(atom, cp.log_sum_exp):
+        operator = op.LOG_SUM_EXP
+    elif size == 1:
+        operator = op.ABS
+    else:
+        operator = op.NORM2 if is_euclidean(atom) else op.NORM_INF
+    reader.add_term(operator, argument, size, weight)
     return True
 
 
@@ -291,10 +282,9 @@ def _spectral(reader: Reader, atom: Any, weight: Array) -> bool:
     matrix = atom.args[0]
     if matrix.ndim != 2 or matrix.size == 1 or not weight[0]:
         return False
+    entries = reader.affine(matrix)
     if isinstance(atom, cp.normNuc):
-        reader.add_term(
-            op.NUCLEAR_NORM, reader.affine(matrix), matrix.size, weight, matrix.shape[0]
-        )
+        reader.add_term(op.NUCLEAR_NORM, entries, matrix.size, weight, matrix.shape[0])
     else:
-        reader.add_term(op.NEGATIVE_LOG_DET, reader.affine(matrix), matrix.size, -weight)
+        reader.add_term(op.NEGATIVE_LOG_DET, entries, matrix.size, -weight)
     return True

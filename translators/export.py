@@ -74,14 +74,16 @@ FORMS: dict[op.Operator, Callable[[Any, Array], Any]] = {
 
 def between(body: cp.Expression, lower: Array, upper: Array) -> list[cp.Constraint]:
     equal = np.flatnonzero(lower == upper)
-    above, below = (
-        np.flatnonzero((lower != upper) & ~free) for free in (lower == -np.inf, upper == np.inf)
-    )
-    return [
-        *([body[equal] == lower[equal]] if len(equal) else []),
-        *([body[above] >= lower[above]] if len(above) else []),
-        *([body[below] <= upper[below]] if len(below) else []),
-    ]
+    above = np.flatnonzero((lower != upper) & (lower != -np.inf))
+    below = np.flatnonzero((lower != upper) & (upper != np.inf))
+    constraints = []
+    if len(equal):
+        constraints.append(body[equal] == lower[equal])
+    if len(above):
+        constraints.append(body[above] >= lower[above])
+    if len(below):
+        constraints.append(body[below] <= upper[below])
+    return constraints
 
 
 def term_to_cvxpy(term: Term, argument: cp.Expression) -> Any:

@@ -45,16 +45,14 @@ def _one_atom_a_row(reader: Reader, reading: Reading, weights: Affine) -> Multip
         return lambda found: found.rows[rows].reshape(blocks.shape).sum(axis=1) / factor
     is_ball = room.is_constant and bool(((room.offset > 0) & (room.offset < np.inf)).all())
     euclidean = is_euclidean(atom)
-    if not np.isfinite(room.offset).all() or not (
-        euclidean or (isinstance(atom, cp.norm1) and is_ball)
-    ):
+    has_operator = euclidean or (isinstance(atom, cp.norm1) and is_ball)
+    if not has_operator or not np.isfinite(room.offset).all():
         return None
     blocks = groups(atom)[chosen]
     argument, size = reader.affine(atom.args[0]).take(blocks.ravel()), blocks.shape[1]
     if not is_ball:
-        cone = reader.add_term(
-            op.SECOND_ORDER_CONE, interleave([room, argument], len(blocks)), size + 1
-        )
+        argument = interleave([room, argument], len(blocks))
+        cone = reader.add_term(op.SECOND_ORDER_CONE, argument, size + 1)
         return lambda found: -cone(found)[:, 0] / factor
     ball = op.L2_BALL if euclidean else op.L1_BALL
     normal = reader.add_term(ball, argument.scaled(np.repeat(1 / room.offset, size)), size)
@@ -81,9 +79,8 @@ def _is_squares(reader: Reader, atom: Any) -> bool:
     if isinstance(atom, internals.Power):
         return reader.dense(atom.p).item() == 2
     if isinstance(atom, internals.QuadForm):
-        return atom.args[0].size <= _LARGEST_DENSE_ROOT and not sp.issparse(
-            reader.value(atom.args[1])
-        )
+        is_small = atom.args[0].size <= _LARGEST_DENSE_ROOT
+        return is_small and not sp.issparse(reader.value(atom.args[1]))
     return isinstance(atom, cp.quad_over_lin) and constant_divisor(reader, atom) is not None
 
 
@@ -93,9 +90,8 @@ def _roots(reader: Reader, atom: Any) -> tuple[Affine, Array]:
     if isinstance(atom, internals.Power):
         return entries, np.arange(atom.size)
     if isinstance(atom, cp.quad_over_lin):
-        return entries.scaled(reader.dense(atom.args[1]).item() ** -0.5), by_entry(
-            atom, np.arange(atom.size)
-        )
+        divisor = reader.dense(atom.args[1]).item()
+        return entries.scaled(divisor**-0.5), by_entry(atom, np.arange(atom.size))
     eigenvalues, vectors = np.linalg.eigh(reader.dense(atom.args[1]).reshape(entries.size, -1))
     kept = np.abs(eigenvalues) >= 1e-14 * np.abs(eigenvalues).max()
     root = (vectors[:, kept] * np.sqrt(np.abs(eigenvalues[kept]))).T
@@ -138,7 +134,11 @@ def _bound_squares(reader: Reader, body: Affine, size: int, room: Affine) -> Mul
         rows = reader.add_rows(-room, -np.inf, 0.0)
         return lambda found: found.rows[rows]
     scale = np.sqrt(np.where(room.offset != 0, np.abs(room.offset), 1.0))
-    if room.is_constant and (room.offset > 0).all():
+    is_ball = room.is_constant and (room.offset > 0).all()
+    if is_ball and size == 1:
+        interval = reader.add_rows(body.scaled(1 / scale), -1.0, 1.0)
+        return lambda found: np.abs(found.rows[interval]) / (2 * room.offset)
+    if is_ball:
         ball = reader.add_term(op.L2_BALL, body.scaled(np.repeat(1 / scale, size)), size)
         return lambda found: np.linalg.norm(ball(found), axis=1) / (2 * room.offset)
     half, unit = room.scaled(0.5 / scale), Affine.constant(scale / 2)

@@ -1,6 +1,8 @@
 """Everything that relies on more than CVXPY's public interface."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -55,11 +57,46 @@ __all__ = [
 ]
 
 
+@contextmanager
+def values_kept(variables: list[cp.Variable]) -> Iterator[None]:
+    """Put the variables' values back afterwards."""
+    stored = [stored_value(variable) for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, stored):
+            restore_value(variable, value)
+
+
 def conic_form(atom: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
     """An affine stand-in for a convex or concave atom, and the constraints that make it one."""
-    with warnings.catch_warnings():
+    variables = atom.variables()
+    with warnings.catch_warnings(), values_kept(variables):
         warnings.simplefilter("ignore")
+        # CVXPY derives a starting point from the present values, and fails on some of them.
+        for variable in variables:
+            restore_value(variable, None)
         return Dcp2Cone().canonicalize_tree(atom, False)
+
+
+def visible_variables(node: Any) -> list[cp.Variable]:
+    """A node's variables, without those that `partial_optimize` has minimized away."""
+    if not isinstance(node, PartialProblem):
+        return node.variables()
+    kept = {variable.id for variable in node.dont_opt_vars}
+    return [variable for variable in node.variables() if variable.id in kept]
+
+
+def parameters_in(atom: cp.Expression) -> list[cp.Parameter]:
+    """All of them. A perspective does not list those of its function."""
+    found, stack = atom.parameters(), [atom]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, cp.perspective):
+            found = found + node.f.parameters()
+        # The constraints inside `partial_optimize` come as a plain list.
+        stack.extend(node if isinstance(node, list) else node.args)
+    return found
 
 
 def simpler_cones(constraint: cp.Constraint) -> list[cp.Constraint] | None:
@@ -84,7 +121,7 @@ def jacobian(atom: cp.Expression, position: int, constants: list[Any]) -> Sparse
 
 def is_two_sided(power: Power) -> bool:
     """Whether CVXPY's solvers let the argument of a power above 1 be negative."""
-    exponent = float(power.p.value)
+    exponent = float(power.p.value if power.p_used is None else power.p_used)
     if isinstance(power, PowerApprox):
         return exponent.is_integer() and int(exponent) & (int(exponent) - 1) == 0
     return exponent % 2 == 0
@@ -150,16 +187,23 @@ def total(terms: list[cp.Expression]) -> cp.Expression:
 
 
 def total_value(terms: list[cp.Expression]) -> float:
-    """The sum of all entries; NaN where CVXPY would need a solver to evaluate a term."""
-    stack = list(terms)
+    """The sum of all entries; NaN where CVXPY cannot evaluate a term without a solver."""
+    stack, rescaled = list(terms), []
     while stack:
         node = stack.pop()
         if isinstance(node, PartialProblem | SuppFuncAtom):
             return np.nan
-        stack += [] if isinstance(node, cp.Constraint) or node.is_affine() else node.args
-    with warnings.catch_warnings():
+        if isinstance(node, cp.perspective):
+            rescaled += node.variables()
+        if not isinstance(node, cp.Constraint) and not node.is_affine():
+            stack.extend(node.args)
+    # A perspective is evaluated by rescaling its variables, which a failure would leave changed.
+    with warnings.catch_warnings(), values_kept(rescaled):
         warnings.simplefilter("ignore")
-        return sum(float(np.sum(term.value)) for term in terms)
+        try:
+            return sum(float(np.sum(term.value)) for term in terms)
+        except (AssertionError, ValueError):  # At the edge of a domain, as a perspective at 0.
+            return np.nan
 
 
 def substituted(item: Any, stand_ins: dict[int, cp.Expression]) -> Any:

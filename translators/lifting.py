@@ -29,7 +29,7 @@ class Lifting(Step):
         if not any(spanning) and not any(mask.any() for mask in masks):
             return model
         quadratics, terms = list(model.quadratics), list(model.terms)
-        for k in np.flatnonzero(spanning):
+        for k in np.flatnonzero(spanning).tolist():
             argument, origin = quadratics[k].argument, np.array([quadratics[k].origin])
             model, lifted = self._lift(model, argument, argument.size, origin, None)
             quadratics[k] = quadratics[k]._replace(argument=lifted)
@@ -37,20 +37,19 @@ class Lifting(Step):
             term, chosen = terms[k], np.flatnonzero(np.repeat(masks[k], terms[k].size))
             if len(chosen):
                 argument = term.argument.take(chosen)
-                model, lifted = self._lift(
-                    model, argument, term.size, term.origin[masks[k]], term.operator
-                )
+                origin = term.origin[masks[k]]
+                model, lifted = self._lift(model, argument, term.size, origin, term.operator)
                 source = np.arange(term.argument.size)
                 source[chosen] = len(source) + np.arange(len(chosen))
                 terms[k] = replace(term, argument=stack([term.argument, lifted]).take(source))
-                self.exact += len(chosen) * _has_prox(term)
+                if _has_prox(term):
+                    self.exact += len(chosen)
         tables = [model.rows, *self._definitions]
         rows = Rows(
             stack([table.body for table in tables]).tidied(),
-            *(
-                np.concatenate([getattr(t, name) for t in tables])
-                for name in ("lower", "upper", "origin")
-            ),
+            np.concatenate([table.lower for table in tables]),
+            np.concatenate([table.upper for table in tables]),
+            np.concatenate([table.origin for table in tables]),
         )
         self.changed = rows.origin[model.rows.body.size :]
         return replace(model, quadratics=tuple(quadratics), terms=tuple(terms), rows=rows)
@@ -65,9 +64,8 @@ class Lifting(Step):
         new, zeros = Affine.of_columns(model.size, argument.size), np.zeros(argument.size)
         origin = np.repeat(origin, size)
         self._definitions.append(Rows(argument.with_offset(zeros) - new, zeros, zeros, origin))
-        return model.extended("lift", np.repeat(owner, size), origin, source), new.with_offset(
-            argument.offset
-        )
+        extended = model.extended("lift", np.repeat(owner, size), origin, source)
+        return extended, new.with_offset(argument.offset)
 
     def invert(self, solution: Solution) -> Solution:
         size, rows = self.before.size, self.before.rows.body.size
@@ -81,7 +79,7 @@ def _has_prox(term: Term) -> bool:
 
 
 def _blocks_to_lift(model: Model) -> list[Array]:
-    """Each coordinate's prox goes to one block: to sums first, then to sets, then to long blocks."""
+    """A coordinate's prox goes to one block: to sums first, then to sets, then to long blocks."""
     taken = np.zeros(model.size, dtype=bool)
     masks = [np.zeros(len(term.weight), dtype=bool) for term in model.terms]
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from asynppg.translators.reader import Reader
 
 Read = Callable[[cp.Expression], Affine]
+Rule = Callable[["Reader", Any, Read], Affine]
 # A longer cumulative sum gets variables of its own, since its matrix is a full triangle.
 _LONGEST_TRIANGLE = 200
 
@@ -32,11 +33,9 @@ def flat(values: Any) -> Array:
 
 def spread(affine: Affine, shape: tuple[int, ...], to: tuple[int, ...]) -> Affine:
     """Broadcast."""
-    return (
-        affine
-        if affine.size == math.prod(to)
-        else affine.take(flat(np.broadcast_to(places(shape), to)))
-    )
+    if affine.size == math.prod(to):
+        return affine
+    return affine.take(flat(np.broadcast_to(places(shape), to)))
 
 
 def groups(atom: cp.Expression) -> Array:
@@ -89,17 +88,15 @@ def _sum(reader: "Reader", atom: Any, read: Read) -> Affine:
     affine = read(atom.args[0])
     if atom.size == 1:
         return affine.summed()
-    kept = [
-        1 if k in np.atleast_1d(atom.axis) % atom.args[0].ndim else n
-        for k, n in enumerate(atom.args[0].shape)
-    ]
-    return affine.summed(flat(np.broadcast_to(places(tuple(kept)), atom.args[0].shape)), atom.size)
+    shape = atom.args[0].shape
+    axes = np.atleast_1d(atom.axis) % len(shape)
+    kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+    return affine.summed(flat(np.broadcast_to(places(kept), shape)), atom.size)
 
 
 def _index(reader: "Reader", atom: Any, read: Read) -> Affine:
-    return read(atom.args[0]).take(
-        flat(atom.numeric([reader.places(atom.args[0].shape)])).astype(int, copy=False)
-    )
+    chosen = atom.numeric([reader.places(atom.args[0].shape)])
+    return read(atom.args[0]).take(flat(chosen).astype(int, copy=False))
 
 
 def _rearrange(reader: "Reader", atom: Any, read: Read) -> Affine:
@@ -110,27 +107,30 @@ def _rearrange(reader: "Reader", atom: Any, read: Read) -> Affine:
         first += arg.size
     result = atom.numeric(numbered)
     source = flat(result.toarray() if sp.issparse(result) else result).astype(int) - 1
-    padding = [Affine.constant(np.zeros(1))] * bool((source < 0).any())
-    joined = stack([*map(read, atom.args), *padding])
-    return joined.take(source % joined.size if padding else source)
+    parts = [read(arg) for arg in atom.args]
+    if (source < 0).any():
+        parts.append(Affine.constant(np.zeros(1)))
+        source[source < 0] = first - 1
+    return stack(parts).take(source)
 
 
 def _cumsum(reader: "Reader", atom: Any, read: Read) -> Affine:
-    affine, positions = read(atom.args[0]), places(atom.args[0].shape)
+    argument = atom.args[0]
+    positions = places(argument.shape)
     if atom.axis is None or not positions.ndim:
-        runs = positions.ravel()[None]
-        targets = np.arange(atom.size)[None]
+        runs, targets = positions.ravel()[None], np.arange(atom.size)[None]
     else:
-        runs = targets = np.moveaxis(positions, atom.axis, -1).reshape(
-            -1, positions.shape[atom.axis]
-        )
-    if runs.shape[1] <= _LONGEST_TRIANGLE or (affine.columns < 0).any():
+        length = positions.shape[atom.axis]
+        runs = targets = np.moveaxis(positions, atom.axis, -1).reshape(-1, length)
+    if runs.shape[1] <= _LONGEST_TRIANGLE:
         later, earlier = np.tril_indices(runs.shape[1])
-        return affine.take(runs[:, earlier].ravel()).summed(targets[:, later].ravel(), atom.size)
+        summands = read(argument).take(runs[:, earlier].ravel())
+        return summands.summed(targets[:, later].ravel(), atom.size)
+    steps = reader.affine(argument).take(runs.ravel()).summed(targets.ravel(), atom.size)
     totals = reader.new_columns(atom.size)
     before = totals.take(targets[:, :-1].ravel()).summed(targets[:, 1:].ravel(), atom.size)
-    steps = affine.take(runs.ravel()).summed(targets.ravel(), atom.size)
-    reader.add_rows(add([before, steps, -totals]), 0.0, 0.0)
+    with reader.defining():
+        reader.add_rows(add([before, steps, -totals]), 0.0, 0.0)
     return totals
 
 
@@ -148,7 +148,7 @@ def _unchanged(reader: "Reader", atom: Any, read: Read) -> Affine:
     return read(atom.args[0])
 
 
-_RULES: dict[type, Callable[["Reader", Any, Read], Affine]] = {
+_RULES: dict[type, Rule] = {
     atoms.AddExpression: _add,
     atoms.NegExpression: lambda reader, atom, read: -read(atom.args[0]),
     cp.multiply: _scale,
@@ -177,5 +177,11 @@ _RULES: dict[type, Callable[["Reader", Any, Read], Affine]] = {
 
 
 @functools.cache
-def rule_for(kind: type) -> Callable[["Reader", Any, Read], Affine] | None:
+def _rule_for_class(kind: Any) -> Rule | None:
     return next((_RULES[base] for base in kind.__mro__ if base in _RULES), None)
+
+
+def rule_for(node: cp.Expression) -> Rule | None:
+    """How to apply the node, if it is an affine atom."""
+    kind: Any = type(node)
+    return _rule_for_class(kind)

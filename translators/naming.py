@@ -20,6 +20,7 @@ _NAMES = {
     "QuadForm": "quad_form",
     "MatrixFrac": "matrix_frac",
 }
+_POWERS = {2: "square", 0.5: "sqrt", -1: "inv_pos"}
 _INVISIBLE = ("Promote", "broadcast_to", "psd_wrap")
 
 
@@ -49,7 +50,9 @@ def _text(item: Any, depth: int) -> str:
         return "..."
     if hasattr(item, "brief"):
         return item.brief()
-    parts = [_text(arg, depth + 1) for arg in item.args[:8]] + ["..."] * (len(item.args) > 8)
+    parts = [_text(arg, depth + 1) for arg in item.args[:8]]
+    if len(item.args) > 8:
+        parts.append("...")
     sums = [type(arg).__name__ == "AddExpression" for arg in item.args[:2]]
     tight = [f"({part})" if is_sum else part for part, is_sum in zip(parts, sums)]
     if kind in _INVISIBLE:
@@ -70,9 +73,7 @@ def _text(item: Any, depth: int) -> str:
         return f"{tight[0]}[...]"
     if kind == "Power":
         exponent = item.p.value
-        named = {2: "square", 0.5: "sqrt", -1: "inv_pos"}.get(
-            None if exponent is None else float(exponent)
-        )
+        named = None if exponent is None else _POWERS.get(float(exponent))
         return f"{named}({parts[0]})" if named else f"power({parts[0]}, {_text(item.p, depth)})"
     if kind == "quad_over_lin" and parts[1] == "1":
         return f"sum_squares({parts[0]})"
@@ -87,5 +88,5 @@ def _slice(key: slice, length: int) -> str:
     chosen = range(length)[key]
     if len(chosen) == 1:
         return str(chosen[0])
-    step = f":{chosen.step}" * (chosen.step != 1)
+    step = "" if chosen.step == 1 else f":{chosen.step}"
     return f"{chosen.start or ''}:{chosen.stop if 0 <= chosen.stop < length else ''}{step}"

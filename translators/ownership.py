@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from asynppg.backend.arrays import Array, run_extremes
 from asynppg.backend.errors import ModelError
-from asynppg.translators.model import Model, Quadratic
+from asynppg.translators.model import Model, Quadratic, Rows, Term
 from asynppg.translators.reader import Reader
 
 
@@ -23,9 +23,8 @@ def declared_owners(reader: Reader) -> Array:
         elif members:
             entries = reader.entries[block.source.id]
             if entries.is_simple:
-                owner[block.start : block.start + block.size].reshape(-1, members)[:] += np.arange(
-                    members, dtype=np.int32
-                )
+                own = owner[block.start : block.start + block.size].reshape(-1, members)
+                own += np.arange(members, dtype=np.int32)
             else:
                 owner[entries.columns] += (entries.rows % members).astype(np.int32)
     return owner
@@ -73,15 +72,12 @@ def spans_agents(quadratic: Quadratic, owner: Array) -> bool:
 
 def mixing_origins(model: Model) -> Array:
     """The origins that have a row or a term in which several agents appear."""
-    found = [[q.origin for q in model.quadratics if spans_agents(q, model.owner)]]
-    for table in (model.rows, *model.terms):
-        if (
-            not (table.body if table is model.rows else table.argument).is_simple
-            or getattr(table, "size", 1) > 1
-        ):  # type: ignore[union-attr]
-            least, greatest = table.owners(model.owner)
-            found.append(table.origin[least != greatest])
-    return np.unique(np.concatenate(found)).astype(int)
+    spanning = [q.origin for q in model.quadratics if spans_agents(q, model.owner)]
+    tables: list[Rows | Term] = [t for t in model.terms if t.size > 1 or not t.argument.is_simple]
+    if not model.rows.body.is_simple:
+        tables.append(model.rows)
+    found = [table.origin[np.not_equal(*table.owners(model.owner))] for table in tables]
+    return np.unique(np.concatenate([np.array(spanning, dtype=int), *found]))
 
 
 def check_members_apart(model: Model) -> None:

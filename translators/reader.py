@@ -1,7 +1,8 @@
 """Reads CVXPY expressions into the tables of a `Model`."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -39,6 +40,15 @@ class Reading(NamedTuple):
         return Affine(part.rows, -1 - part.columns, part.values, np.zeros(part.size))
 
 
+class _Piece(NamedTuple):
+    """The blocks that one call of `add_term` brought."""
+
+    argument: Affine
+    weight: Array
+    parameters: Array
+    origin: int
+
+
 class Reader:
     """Collects columns, terms and rows. Each is credited to the origin being read."""
 
@@ -52,9 +62,7 @@ class Reader:
         self.linear: list[Affine] = []
         self.quadratics: list[Quadratic] = []
         self._rows: list[tuple[Affine, float, float, int]] = []
-        self._terms: dict[tuple[Any, ...], list[tuple[Affine, Array, Array, int]]] = defaultdict(
-            list
-        )
+        self._terms: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
         self._term_places: dict[tuple[Any, ...], list[int]] = {}
         self._places: dict[tuple[int, ...], Array] = {}
         #: Row ranges that define new columns, as opposed to those that the user wrote.
@@ -83,7 +91,7 @@ class Reader:
         return Affine.of_columns(self.size - count, count)
 
     def value(self, constant: cp.Expression) -> Any:
-        """A constant expression's value in floating point. What is sparse stays sparse."""
+        """A constant expression's value in floating point. A sparse matrix stays sparse."""
         value = None
         if type(constant) is cp.Constant or all(p.value is not None for p in constant.parameters()):
             value = constant.value
@@ -94,10 +102,10 @@ class Reader:
             )
         if np.iscomplexobj(value):
             raise self.error("has complex data. State the real and imaginary parts separately")
+        if not sp.issparse(value):
+            return np.asarray(value, dtype=float)
         return (
-            sp.csr_array(value, dtype=float)
-            if sp.issparse(value)
-            else np.asarray(value, dtype=float)
+            sp.csr_array(value, dtype=float) if value.ndim == 2 else value.toarray().astype(float)
         )
 
     def dense(self, constant: cp.Expression) -> Array:
@@ -118,7 +126,7 @@ class Reader:
                 if type(node) is cp.Constant or node.is_constant():
                     values = self.dense(node).ravel(order="F") if node.size else np.zeros(0)
                     seen[id(node)] = Affine.constant(values)
-                elif rule := linear_atoms.rule_for(type(node)):
+                elif rule := linear_atoms.rule_for(node):
                     seen[id(node)] = rule(self, node, visit)
                 else:
                     atoms.append(node)
@@ -142,16 +150,24 @@ class Reader:
         return add([reading.linear_part(), bounds.mapped(weights)])
 
     def bound_on(self, atom: cp.Expression) -> Affine:
-        for parameter in atom.parameters():
+        for parameter in internals.parameters_in(atom):
             self.value(parameter)
         stand_in, constraints = internals.conic_form(atom)
         if type(stand_in) is type(atom) and not stand_in.is_affine():
             raise self.error(f"uses `{brief(atom)}`, for which CVXPY has no conic form")
-        self._depth += 1
-        for constraint in constraints:
-            self._constraints.read_constraint(self, constraint)
-        self._depth -= 1
+        with self.defining():
+            for constraint in constraints:
+                self._constraints.read_constraint(self, constraint)
         return linear_atoms.spread(self.affine(stand_in), (), (atom.size,))
+
+    @contextmanager
+    def defining(self) -> Iterator[None]:
+        """The rows added meanwhile define new columns."""
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1
 
     def add_rows(self, affine: Affine, lower: float, upper: float) -> slice:
         """Require `lower <= affine <= upper`. Returns where the rows' multipliers will be."""
@@ -172,14 +188,12 @@ class Reader:
     ) -> Callable[[Solution], Array]:
         """Add blocks of `size` rows. Returns a function that finds their multipliers."""
         count = argument.size // size
-        if parameters is None or np.ndim(parameters) == 0:
-            parameters = (
-                np.empty((count, 0)) if parameters is None else np.full((count, 1), parameters)
-            )
-        table = np.asarray(parameters, dtype=float)
+        table = np.empty((count, 0)) if parameters is None else np.asarray(parameters, dtype=float)
+        if table.ndim == 0:
+            table = np.full((count, 1), table)
         key = (operator.name, size, table.shape[1], operator)
         weight = np.ones(count) if weight is None else weight
-        self._terms[key].append((argument, weight, table, len(self.origins) - 1))
+        self._terms[key].append(_Piece(argument, weight, table, len(self.origins) - 1))
         place = self._term_places.setdefault(key, [len(self._term_places), 0])
         group, blocks = place[0], slice(place[1], place[1] + count)
         place[1] += count
@@ -191,16 +205,8 @@ class Reader:
             arguments, weights, tables, origins = zip(*pieces)
             origin = np.repeat(np.array(origins, dtype=np.int32), [len(w) for w in weights])
             argument = stack(arguments).tidied()
-            merged.append(
-                Term(
-                    operator,
-                    argument,
-                    size,
-                    np.concatenate(weights),
-                    np.concatenate(tables),
-                    origin,
-                )
-            )
+            weight, table = np.concatenate(weights), np.concatenate(tables)
+            merged.append(Term(operator, argument, size, weight, table, origin))
         return tuple(merged)
 
     def rows(self) -> Rows:

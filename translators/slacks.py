@@ -26,13 +26,10 @@ class Slacks(Step):
         self.changed, starts = rows.origin[chosen], rows.body.starts
         # Dealing them out in turn keeps one agent from holding them all.
         turn = np.arange(len(chosen)) % (starts[chosen + 1] - starts[chosen])
-        extended = model.extended(
-            "slack", model.owner[rows.body.columns[starts[chosen] + turn]], self.changed
-        )
-        extended.lower[model.size :], extended.upper[model.size :] = (
-            -rows.upper[chosen],
-            -rows.lower[chosen],
-        )
+        owner = model.owner[rows.body.columns[starts[chosen] + turn]]
+        extended = model.extended("slack", owner, self.changed)
+        extended.lower[model.size :] = -rows.upper[chosen]
+        extended.upper[model.size :] = -rows.lower[chosen]
         slacks = Affine.of_columns(model.size, len(chosen)).summed(chosen, rows.body.size)
         zeros = np.zeros(rows.body.size)
         return replace(

@@ -6,6 +6,7 @@ import numpy as np
 
 from asynppg.backend import operators
 from asynppg.backend.arrays import Array
+from asynppg.translators.affine import Affine
 from asynppg.translators.model import Model, Solution, Term
 from asynppg.translators.step import Step
 
@@ -63,12 +64,6 @@ def _indicator(model: Model, group: Array) -> Term:
     columns, factor = (a.reshape(len(group), -1) for a in (rows.body.columns, rows.body.values))
     ends = model.lower[columns] * factor, model.upper[columns] * factor
     table = [np.zeros(len(group)), rows.lower, rows.upper, np.minimum(*ends), np.maximum(*ends)]
-    argument = type(rows.body)(None, columns.ravel(), factor.ravel(), np.zeros(columns.size))
-    return Term(
-        operators.BOX_WITH_SUM,
-        argument,
-        columns.shape[1],
-        np.ones(len(group)),
-        np.column_stack(table),
-        rows.origin,
-    )
+    argument = Affine(None, columns.ravel(), factor.ravel(), np.zeros(columns.size))
+    size, weight = columns.shape[1], np.ones(len(group))
+    return Term(operators.BOX_WITH_SUM, argument, size, weight, np.column_stack(table), rows.origin)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from asynppg.backend.arrays import Array
-from asynppg.translators.bounds import crossed
+from asynppg.translators.bounds import crossed, noise_level, uncrossed
 from asynppg.translators.model import Infeasible, Model, Rows, Solution
 from asynppg.translators.step import Step
 
@@ -21,8 +21,10 @@ class Tidying(Step):
     def apply(self, model: Model) -> Model:
         rows = model.rows
         empty = np.diff(rows.body.starts) == 0
+        noise = noise_level(model)
         impossible = (rows.lower == np.inf) | (rows.upper == -np.inf)
-        for row in np.flatnonzero(impossible | (empty & ((rows.lower > 0) | (rows.upper < 0))))[:1]:
+        impossible |= empty & ((rows.lower > noise) | (rows.upper < -noise))
+        for row in np.flatnonzero(impossible)[:1]:
             party = model.origins[rows.origin[row]].party
             agents = model.declaration.first_agents[[party] if party >= 0 else []]
             raise Infeasible(rows.origin[[row]], agents, max(rows.lower[row], -rows.upper[row]))
@@ -40,11 +42,12 @@ class Tidying(Step):
         lower, upper = np.full(len(kept), -np.inf), np.full(len(kept), np.inf)
         np.maximum.at(lower, self._group, self._lower)
         np.minimum.at(upper, self._group, self._upper)
-        merged = replace(live.take(kept), lower=np.minimum(lower, upper), upper=upper)
-        for row in crossed(lower, upper)[:1]:
-            agents = model.owner[merged.body.take(np.array([row])).columns]
+        distinct = live.take(kept)
+        for row in crossed(lower, upper, noise)[:1]:
+            agents = model.owner[distinct.body.take(np.array([row])).columns]
             raise Infeasible(live.origin[self._group == row], agents, lower[row] - upper[row])
-        return replace(model, rows=merged)
+        lower, upper = uncrossed(lower, upper)
+        return replace(model, rows=replace(distinct, lower=lower, upper=upper))
 
     def invert(self, solution: Solution) -> Solution:
         price, merged = solution.rows[self._group], self.after.rows

@@ -1,8 +1,8 @@
 """Variables and their attributes."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sized
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
@@ -23,17 +23,11 @@ REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")
 
 
 def refused_attribute(variable: cp.Variable) -> str | None:
-    given = variable.attributes
-    return next(
-        (
-            name
-            for name in REFUSED
-            if given[name] is not False
-            and given[name] is not None
-            and (given[name] is True or len(given[name]))
-        ),
-        None,
-    )
+    for name in REFUSED:
+        given = variable.attributes[name]  # A flag, or the indices that it applies to.
+        if len(given) if isinstance(given, Sized) else given:
+            return name
+    return None
 
 
 def free_entries(variable: cp.Variable) -> Array | None:
@@ -42,9 +36,7 @@ def free_entries(variable: cp.Variable) -> Array | None:
     None means that every entry is its own.
     """
     given, pattern = variable.attributes, internals.sparsity_pattern(variable)
-    if not (
-        given["symmetric"] or given["PSD"] or given["NSD"] or given["diag"] or pattern is not None
-    ):
+    if pattern is None and not any(given[name] for name in ("symmetric", "PSD", "NSD", "diag")):
         return None
     positions = places(variable.shape)
     if pattern is not None:
@@ -52,11 +44,9 @@ def free_entries(variable: cp.Variable) -> Array | None:
         allowed[pattern] = True
         return flat(np.where(allowed, positions, -1))
     mirrored = np.swapaxes(positions, -1, -2)
-    return flat(
-        np.where(positions == mirrored, positions, -1)
-        if given["diag"]
-        else np.minimum(positions, mirrored)
-    )
+    if given["diag"]:
+        return flat(np.where(positions == mirrored, positions, -1))
+    return flat(np.minimum(positions, mirrored))
 
 
 def declare(reader: "Reader", variable: cp.Variable, kind: str) -> Affine:
@@ -67,11 +57,8 @@ def declare(reader: "Reader", variable: cp.Variable, kind: str) -> Affine:
     else:
         present = np.flatnonzero(source >= 0)
         held, position = np.unique(source[present], return_inverse=True)
-        entries = (
-            reader.new_columns(len(held), kind, variable)
-            .take(position)
-            .summed(present, variable.size)
-        )
+        columns = reader.new_columns(len(held), kind, variable)
+        entries = columns.take(position).summed(present, variable.size)
     reader.entries[variable.id] = entries
     if kind == "epigraph":
         constrain(reader, variable)
@@ -94,13 +81,15 @@ def constrain(reader: "Reader", variable: cp.Variable) -> None:
         add_semidefinite(reader, entries if given["PSD"] else -entries, variable.shape)
     if given["bounds"] is not None:
         for bound, ends in zip(variable.bounds, ((0.0, np.inf), (-np.inf, 0.0))):
-            if bound is None:
-                continue
-            value = reader.dense(bound) if isinstance(bound, cp.Expression) else bound
-            value = value.toarray() if sp.issparse(value) else np.asarray(value, dtype=float)
-            reader.add_rows(
-                entries.with_offset(-flat(np.broadcast_to(value, variable.shape))), *ends
-            )
+            if bound is not None:
+                edge = flat(np.broadcast_to(_bound_value(reader, bound), variable.shape))
+                reader.add_rows(entries.with_offset(-edge), *ends)
+
+
+def _bound_value(reader: "Reader", bound: Any) -> Array:
+    if isinstance(bound, cp.Expression):
+        return reader.dense(bound)
+    return np.asarray(bound.toarray() if sp.issparse(bound) else bound, dtype=float)
 
 
 def matrix_blocks(shape: tuple[int, ...]) -> Array:
@@ -112,6 +101,5 @@ def add_semidefinite(
     reader: "Reader", entries: Affine, shape: tuple[int, ...]
 ) -> Callable[[Solution], Array]:
     blocks = matrix_blocks(shape)
-    return reader.add_term(
-        operators.SEMIDEFINITE_CONE, entries.take(blocks.ravel()), blocks.shape[1]
-    )
+    argument = entries.take(blocks.ravel())
+    return reader.add_term(operators.SEMIDEFINITE_CONE, argument, blocks.shape[1])
