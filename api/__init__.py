@@ -7,6 +7,7 @@ from asynppg.modeling.agent import Agent, Population
 from asynppg.modeling.consensus import consensus
 from asynppg.modeling.problem import Problem
 from asynppg.modeling.result import Result
+from asynppg.modeling.symbolic import symbolic
 from asynppg.modeling.verification import Verification
 
 __version__ = "0.1.0"
@@ -19,6 +20,7 @@ __all__ = [
     "Result",
     "Verification",
     "consensus",
+    "symbolic",
 ]
 
 _cvxpy_method.register()

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from asynppg.backend import operators
 from asynppg.backend.arrays import Array, Sparse, is_sorted
 from asynppg.backend.costs import Costs, SmoothTerms
+from asynppg.backend.operators import formula
 
 _DENSE_LIMIT = 1500
 _POWER_STEPS = 12
@@ -70,6 +71,9 @@ def _row_curvature(terms: SmoothTerms, costs: Costs, below: bool) -> Array:
     """Bounds on each term's second derivative. Those from below hold on the agent's box."""
     if not below or terms.operator is operators.SQUARE:
         return _row_bounds(terms)
+    if formula.is_formula(terms.operator):
+        least = terms.weight * formula.least_curvature(terms.parameters)
+        return np.repeat(least, terms.shift.shape[1])
     if terms.operator not in (operators.SQUARED_HINGE, operators.HUBER):
         return np.zeros(terms.matrix.shape[0])
     rising, falling = terms.matrix.maximum(0), terms.matrix.minimum(0)

@@ -10,6 +10,7 @@ from asynppg.translators.assembly import Assembly
 from asynppg.translators.bounds import Bounds
 from asynppg.translators.declaration import Declaration
 from asynppg.translators.flattening import Flattening
+from asynppg.translators.formulas.step import Formulas
 from asynppg.translators.lifting import Lifting
 from asynppg.translators.model import Infeasible, Solution
 from asynppg.translators.slacks import Slacks
@@ -25,13 +26,14 @@ class Translation:
         self.flattening = flattening
         ownership.check_members_apart(flattening.after)
         bounds = Bounds(flattening.after)
-        tidying = Tidying(bounds.after)
+        formulas = Formulas(bounds.after)
+        tidying = Tidying(formulas.after)
         screening.check_rows(tidying.after, bounds)
         screening.check_balls(tidying.after, bounds)
         sums = Sums(tidying.after)
         lifting = Lifting(sums.after)
         slacks = Slacks(lifting.after)
-        self.steps: list[Step] = [bounds, tidying, sums, lifting, slacks]
+        self.steps: list[Step] = [bounds, formulas, tidying, sums, lifting, slacks]
         self.model = slacks.after
         slack = np.full(self.model.rows.body.size, -1)
         slack[len(slack) - lifting.exact :] = np.arange(-lifting.exact, 0) + lifting.after.size
