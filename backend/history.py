@@ -17,7 +17,7 @@ MODES = ("auto", "slots", "ticks", "none")
 #: The most numbers in a history that was asked for (400 MB), and in an automatic one (16 MB).
 REQUESTED_LIMIT = 50_000_000
 AUTOMATIC_LIMIT = 2_000_000
-_MOST_FRAMES = 16_000
+_FEWEST_FRAMES, _MOST_FRAMES = 16, 16_000
 _MOST_CHECKS = 4_000
 
 
@@ -65,9 +65,12 @@ class Recorder:
         self._layout, self._schedule, self._mode = layout, schedule, mode
         self.depth = schedule.network.slot_width if mode == "ticks" else 1
         self._width = (layout.form.costs.size + layout.form.A.shape[0] + 2) * self.depth
-        self._room = min(AUTOMATIC_LIMIT // self._width, _MOST_FRAMES) if mode == "auto" else 0
-        self._room *= self._room >= 16
-        self._spacing, self._next = max(self._room // 16, 1), 0
+        self._keeps_all = mode in ("slots", "ticks")
+        room = min(AUTOMATIC_LIMIT // self._width, _MOST_FRAMES)
+        self._room = room if mode == "auto" and room >= _FEWEST_FRAMES else 0
+        self._spacing, self._next = max(self._room // _FEWEST_FRAMES, 1), 0
+        #: Whether the run's slot limit is the one that the history's size sets.
+        self.limits_slots = False
         self._frames: list[Frames] = []
         self._slots: list[Array] = []
         self._checks: list[tuple[float, ...]] = []
@@ -75,23 +78,26 @@ class Recorder:
 
     def allowed_slots(self, asked: int | None, default: int) -> int:
         """The slot limit, lowered from its default if the history would not fit."""
-        fitting = REQUESTED_LIMIT // self._width if self._mode in ("slots", "ticks") else None
-        if fitting is not None and (asked or 1) > fitting:
+        if not self._keeps_all:
+            return asked or default
+        fitting, least = REQUESTED_LIMIT // self._width, asked or 1
+        if least > fitting:
+            fewer = f"Lower max_slots to {fitting:,} or less, or use" if fitting else "Use"
             raise ModelError(
-                f"history={self._mode!r} would hold {(asked or 1) * self._width:,} numbers, over "
-                f"the limit of {REQUESTED_LIMIT:,}. Lower max_slots to {fitting:,} or less, or "
-                "use history='auto', which thins itself."
+                f"history={self._mode!r} would hold {least * self._width:,} numbers, over the "
+                f"limit of {REQUESTED_LIMIT:,}. {fewer} history='auto', which thins itself."
             )
-        return min(default, fitting or default) if asked is None else asked
+        self.limits_slots = asked is None and fitting < default
+        return asked or min(default, fitting)
 
     def begin(self, x: Array) -> None:
-        if self._room or self._mode in ("slots", "ticks"):
+        if self._room or self._keeps_all:
             costs = self._layout.part.row_costs
             slack = np.clip(self._layout.part.links @ x, costs.lower, costs.upper)
             self._start = self._layout.to_form(x, slack)
 
     def wanted(self, first: int, slots: int) -> Array:
-        recorded = np.full(slots, self._mode in ("slots", "ticks"))
+        recorded = np.full(slots, self._keeps_all)
         while self._room and self._next < first + slots:
             recorded[max(self._next - first, 0)] = True
             self._next += 1 + self._next // self._spacing
@@ -112,7 +118,7 @@ class Recorder:
         form, width = self._layout.form, self._schedule.network.slot_width
         table = np.array(self._checks).reshape(-1, 5).T
         checks = Checks(table[0].astype(int), table[1], table[2], table[3], table[4])
-        begun = int(len(self._start) > 0)
+        begun = 1 if len(self._start) else 0
         ticks = np.zeros(begun, dtype=int)
         states = self._start.reshape(begun, form.costs.size)
         prices = np.full((begun, form.A.shape[0]), np.nan)

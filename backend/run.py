@@ -1,8 +1,9 @@
 """What both methods share: running slots within limits, measuring, and reporting the end."""
 
+import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from asynppg.backend.team import Team
 VERDICT_LAG = 2
 # Python regains control about this often, which is when Ctrl-C and the time limit are noticed.
 _BATCH_SECONDS = 0.1
-_MOST_TICKS_IN_A_BATCH = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,14 @@ class Limits:
     max_slots: int | None
     #: A reading of `time.perf_counter`.
     deadline: float = np.inf
+    #: Set by Ctrl-C.
+    interrupted: threading.Event = field(default_factory=threading.Event)
+
+    def cut_short(self) -> str | None:
+        """The reason to stop now, whatever the slot."""
+        if self.interrupted.is_set():
+            return "interrupted"
+        return "time_limit" if time.perf_counter() >= self.deadline else None
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class Ending:
     """Why a run ended, and where.
 
     `reason` is "optimal", "infeasible", "descent" (a ray along which the cost falls without end),
-    "diverged", "max_slots", "time_limit" or "interrupted".
+    "diverged", "max_slots", "time_limit", "interrupted" or "no_workers".
     """
 
     reason: str
@@ -64,16 +72,22 @@ class Run:
         self._yardstick = Yardstick(
             layout.magnitudes, layout.part.links.shape, layout.form.costs.constant
         )
-        self._batch = 4
-        self._longest = max(
-            1, _MOST_TICKS_IN_A_BATCH // max(schedule.agent_count * schedule.network.slot_width, 40)
-        )
+        self._first_slot = 0
+        self._batch, self._longest = 1, schedule.longest_batch()
+        self._was_factored = False
+
+    def begin(self, x: Array, multiplier: Array, weight: float) -> None:
+        """Put the team at a point, at the start of the run or after it has replaced another."""
+        self._first_slot, self._batch = self.slot, 1
+        self.team.start(x, multiplier, weight)
+        # This compiles what `end_here` needs, which would otherwise hold up an early stop.
+        self.team.measure("current", False, self._yardstick.floors)
 
     def limit_reached(self) -> str | None:
         if self.limits.max_slots is not None and self.slot >= self.limits.max_slots:
             return "max_slots"
         # One slot always runs, so that the iterate lies in every agent's own set.
-        return "time_limit" if self.slot and time.perf_counter() >= self.limits.deadline else None
+        return self.limits.cut_short() if self.slot > self._first_slot else None
 
     def advance(
         self,
@@ -83,6 +97,8 @@ class Run:
     ) -> None:
         """Run some slots, or up to a limit. `growth` gives their penalties and stiffening."""
         stop = min(self.slot + slots, self.limits.max_slots or self.slot + slots)
+        if self.factored != self._was_factored:  # The pace so far says nothing of the new slots.
+            self._batch, self._was_factored = 1, self.factored
         while self.slot < stop and not self.limit_reached():
             count = min(stop - self.slot, self._batch, self._longest)
             numbers = np.arange(self.slot, self.slot + count)
@@ -117,6 +133,6 @@ class Run:
 
     def end_here(self, reason: str, weight: float) -> Ending:
         """End at the last iterate itself."""
-        residuals = self.measure("current", hold=self.slot > 0)
+        residuals = self.measure("current", hold=self.slot > self._first_slot)
         self.report(residuals)
         return self.end(reason if residuals.is_finite else "diverged", "current", residuals, weight)

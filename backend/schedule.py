@@ -13,15 +13,16 @@ from asynppg.backend.compiled import inner, kernel
 from asynppg.backend.network import Network
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MOST_TICKS_IN_A_BATCH = 4_000_000
 
 
 @inner
-def _mix(key: int, salt: int) -> int:
+def _mix(key: int, salt: int) -> np.uint64:
     """SplitMix64's output function."""
     z = np.uint64(key) + (np.uint64(salt) + np.uint64(1)) * _GOLDEN
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))  # type: ignore[return-value]
+    return z ^ (z >> np.uint64(31))
 
 
 @inner
@@ -83,6 +84,19 @@ class Schedule:
     def is_synchronous(self) -> bool:
         return self.network.slot_width == 1 and self.network.max_delay == 0
 
+    def known_slots(self, wanted: int) -> int:
+        """For how many of the first `wanted` slots the clock and the delays can be told."""
+        return wanted
+
+    def longest_batch(self) -> int:
+        """The most slots whose clock may be drawn at once."""
+        ticks_per_slot = max(self.agent_count * self.network.slot_width, 40)
+        return max(1, _MOST_TICKS_IN_A_BATCH // ticks_per_slot)
+
+    def as_network(self) -> Network:
+        """A network that repeats this schedule."""
+        return self.network
+
     def delays(self, first: int, slots: int) -> Array:
         """The age, in ticks, of what is heard when each slot starts."""
         network = self.network
@@ -105,6 +119,10 @@ class Schedule:
         rates = self.rates[agents.start : agents.stop]
         _draw_clock(self.network.seed % 2**63, first, agents.start, rates, acts)
         return acts
+
+    def clock_by_tick(self, slots: int) -> Array:
+        """The clock of the first slots as `Network` takes it, ticks by agents."""
+        return self.clock(0, slots).transpose(0, 2, 1).reshape(-1, self.agent_count)
 
     def updates(self, first: int, slots: int, agents: range) -> tuple[Array, Array]:
         """By slot and agent: its number of updates (P), and how many the next slot hears of.

@@ -8,28 +8,26 @@ from typing import Any
 import numpy as np
 
 from asynppg.backend.arrays import Array
+from asynppg.backend.driver import Driver, MakeTeam, Start
 from asynppg.backend.form import StandardForm
 from asynppg.backend.history import Recorder
-from asynppg.backend.paper import PaperParameters, choose_parameters, solve_paper
-from asynppg.backend.part import Layout, Part, arrange
+from asynppg.backend.paper import PaperParameters, choose_parameters
+from asynppg.backend.part import Part, arrange
+from asynppg.backend.remote import Traffic
 from asynppg.backend.residuals import Residuals
-from asynppg.backend.restarted import Restarted, damping_and_caution
+from asynppg.backend.restarted import damping_and_caution
 from asynppg.backend.run import Ending, Limits, Run
 from asynppg.backend.schedule import Schedule
-from asynppg.backend.team import Team, local_team
+from asynppg.backend.team import local_team
 
 METHODS = ("restarted", "paper")
-
-
-@dataclass(frozen=True)
-class Start:
-    """Where a run begins, in the coordinates of P1."""
-
-    x: Array
-    multiplier: Array
-    #: The weight, as a multiple of the one that the data suggests.
-    weight: float = 1.0
-    factored: bool = False
+# What a descent ray means, by how the search for a feasible point ended.
+_AFTER_DESCENT = {
+    "optimal": "unbounded",
+    "infeasible": "infeasible",
+    "interrupted": "interrupted",
+    "no_workers": "no_workers",
+}
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,9 @@ class Settings:
     #: alpha0, beta and Q, for the paper's method.
     paper: dict[str, Any] = field(default_factory=dict)
     progress: Callable[[int, Residuals], None] | None = None
-    #: Makes the team from the whole part, the schedule, c, and whether the method is the paper's.
-    make_team: Callable[[Part, Schedule, float, bool], Team] = local_team
+    make_team: MakeTeam = local_team
+    #: Where a team on a cluster counts what it sends.
+    traffic: Traffic | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,8 @@ class Outcome:
     resume: Start
     #: For each coordinate, the size below which it counted as zero when residuals were judged.
     negligible: Array
+    #: What the cluster said, if the reason is "no_workers".
+    failure: str
 
 
 def default_max_slots(part: Part, schedule: Schedule) -> int:
@@ -83,56 +84,46 @@ def solve(
     began, paper = time.perf_counter(), settings.method == "paper"
     layout = arrange(form, exact_slacks=not paper)
     recorder = Recorder(layout, schedule, settings.history)
-    slots = settings.limits.max_slots
-    slots = recorder.allowed_slots(slots, slots or default_max_slots(layout.part, schedule))
-    parameters = (
-        choose_parameters(form, schedule.network, slots, **settings.paper) if paper else None
-    )
+    asked = settings.limits.max_slots
+    slots = recorder.allowed_slots(asked, asked or default_max_slots(layout.part, schedule))
+    parameters = None
+    if paper:
+        parameters = choose_parameters(form, schedule.network, slots, **settings.paper)
     start = start or Start(np.zeros(form.costs.size), np.zeros(form.A.shape[0]))
+    limits = replace(settings.limits, max_slots=slots)
     team = settings.make_team(layout.part, schedule, damping_and_caution(schedule)[1], paper)
-    try:
-        limits = replace(settings.limits, max_slots=slots)
-        run = Run(layout, schedule, team, limits, recorder, settings.progress)
-        setup_seconds = time.perf_counter() - began
-        ending = _drive(run, layout, start, parameters)
-    finally:
-        team.close()
+    run = Run(layout, schedule, team, limits, recorder, settings.progress)
+    driver = Driver(run, parameters, settings.make_team)
+    setup_seconds = time.perf_counter() - began
+    ending, failure = driver.drive(start), driver.failure
     if ending.reason == "descent":
-        ending, run.slot = _settle_descent(form, schedule, settings, ending, run.slot)
-    resume = Start(
-        ending.point.x,
-        ending.point.multiplier,
-        ending.weight / layout.magnitudes.weight,
-        run.factored,
-    )
-    messages = run.slot * _messages_per_slot(layout.part)
-    counts = (run.slot, run.restarts, run.factored, messages)
+        found = _look_for_feasible_point(form, schedule, settings, run.slot)
+        reason = _AFTER_DESCENT.get(found.ending.reason, "infeasible_or_unbounded")
+        ending = replace(ending, reason=reason, conflict=found.ending.conflict)
+        run.slot, failure = run.slot + found.slots, found.failure
+    relative_weight = ending.weight / layout.magnitudes.weight
+    traffic = settings.traffic
     return Outcome(
-        ending, *counts, recorder, parameters, start.x, setup_seconds, resume, run.negligible()
+        ending=ending,
+        slots=run.slot,
+        restarts=run.restarts,
+        factored=run.factored,
+        messages=traffic.messages if traffic else run.slot * _messages_per_slot(layout.part),
+        recorder=recorder,
+        parameters=parameters,
+        start=start.x,
+        setup_seconds=setup_seconds,
+        resume=Start(ending.point.x, ending.point.multiplier, relative_weight, run.factored),
+        negligible=run.negligible(),
+        failure=failure,
     )
 
 
-def _drive(run: Run, layout: Layout, start: Start, parameters: PaperParameters | None) -> Ending:
-    # The last weight is a guide, but the end of a run tunes it to errors that are now gone.
-    weight = layout.magnitudes.weight * float(np.clip(start.weight, 1e-3, 1e3))
-    x = start.x[layout.columns]
-    run.team.start(x, start.multiplier * (parameters is None), weight)
-    run.recorder.begin(x)
-    method = Restarted(run, weight, start.factored)
-    try:
-        return solve_paper(run, parameters, weight) if parameters else method.solve()
-    except KeyboardInterrupt:
-        return run.end_here("interrupted", method.weight)
-
-
-def _settle_descent(
-    form: StandardForm, schedule: Schedule, settings: Settings, ending: Ending, slots: int
-) -> tuple[Ending, int]:
-    """A ray proves nothing until a feasible point is found, so look for one."""
+def _look_for_feasible_point(
+    form: StandardForm, schedule: Schedule, settings: Settings, slots_used: int
+) -> Outcome:
+    """A ray proves nothing until a feasible point is found."""
     most = settings.limits.max_slots
-    limits = replace(settings.limits, max_slots=most and max(most - slots, 1))
+    limits = replace(settings.limits, max_slots=most and max(most - slots_used, 1))
     feasibility = replace(form, costs=form.costs.domain())
-    found = solve(feasibility, schedule, replace(settings, limits=limits, history="none"), None)
-    verdicts = {"optimal": "unbounded", "infeasible": "infeasible", "interrupted": "interrupted"}
-    reason = verdicts.get(found.ending.reason, "infeasible_or_unbounded")
-    return replace(ending, reason=reason, conflict=found.ending.conflict), slots + found.slots
+    return solve(feasibility, schedule, replace(settings, limits=limits, history="none"), None)

@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.backend.arrays import Array
-from asynppg.backend.errors import ModelError
+from asynppg.backend.errors import ModelError, require_whole
 from asynppg.backend.form import Point
-from asynppg.backend.history import Checks, Recorder, Trajectory
+from asynppg.backend.history import REQUESTED_LIMIT, Checks, Recorder, Trajectory
 from asynppg.backend.schedule import Schedule
 from asynppg.translators.chain import Translation
 from asynppg.translators.naming import brief
@@ -18,18 +18,15 @@ class History:
     """Recorded states, one to a row, starting with the initial one.
 
     `solve(history=...)` chooses them: "auto" keeps each early slot and then ever fewer, "slots"
-    and "ticks" keep all, and "none" keeps none. A very large model has only `checks`.
+    and "ticks" keep all, and "none" keeps none. With "auto", a very large model
+    or a run on a cluster has only `checks`.
     """
 
     def __init__(
         self, recorder: Recorder, translation: Translation, schedule: Schedule, sign: float
     ) -> None:
-        self._recorder, self._translation, self._schedule, self._sign = (
-            recorder,
-            translation,
-            schedule,
-            sign,
-        )
+        self._recorder, self._translation = recorder, translation
+        self._schedule, self._sign = schedule, sign
 
     @cached_property
     def _trajectory(self) -> Trajectory:
@@ -84,20 +81,33 @@ class History:
         for state, price in zip(self.states, self._trajectory.prices):
             solution = self._translation.invert(Point(state, price, -(form.A.T @ price)))
             duals = self._translation.flattening.duals_of(constraint, solution)
-            found.append(np.where(np.isnan(price).all(), np.nan, duals[0] if duals else np.nan))
+            dual = duals[0] if duals else np.nan
+            found.append(np.where(np.isnan(price).all(), np.nan, dual))
         return np.array(found)
 
     def clock(self, slots: int) -> Array:
-        """Who acted in the first `slots` slots, as booleans, ticks by agents."""
-        return (
-            self._schedule.clock(0, slots)
-            .transpose(0, 2, 1)
-            .reshape(-1, self._schedule.agent_count)
-        )
+        """Who acted in the first `slots` slots, as booleans, ticks by agents.
+
+        If workers kept their own pace, it ends with the last slot that ran.
+        """
+        ticks_per_slot = self._schedule.network.slot_width * self._schedule.agent_count
+        return self._schedule.clock_by_tick(self._known_slots(slots, ticks_per_slot))
 
     def delays(self, slots: int) -> Array:
-        """How many ticks old the news was at the start of each of the first `slots` slots."""
-        return self._schedule.delays(0, slots)
+        """How many ticks old the news was at the start of each of the first `slots` slots.
+
+        If workers kept their own pace, it ends with the last slot that ran.
+        """
+        return self._schedule.delays(0, self._known_slots(slots, 1))
+
+    def _known_slots(self, slots: int, entries_per_slot: int) -> int:
+        known = self._schedule.known_slots(require_whole("slots", slots, 0))
+        if known * entries_per_slot > REQUESTED_LIMIT:
+            raise ModelError(
+                f"{known:,} slots would take {known * entries_per_slot:,} entries, over the limit "
+                f"of {REQUESTED_LIMIT:,}. Ask for {REQUESTED_LIMIT // entries_per_slot:,} or fewer."
+            )
+        return known
 
     def __len__(self) -> int:
         return len(self.slots)

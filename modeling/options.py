@@ -2,12 +2,15 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from asynppg.backend import history
 from asynppg.backend.arrays import Array
+from asynppg.backend.cluster.clients import require_client
+from asynppg.backend.cluster.observed import ObservedSchedule
 from asynppg.backend.errors import (
     ModelError,
     require_choice,
@@ -54,9 +57,9 @@ def make_settings(
             raise ModelError(
                 f"{name} is a parameter of method='paper'. Choose that method, or leave it out."
             )
-    seconds = (
-        math.inf if time_limit in (None, math.inf) else require_number("time_limit", time_limit)
-    )
+    seconds = math.inf
+    if time_limit not in (None, math.inf):
+        seconds = require_number("time_limit", time_limit)
     limits = Limits(
         require_number("tol", tol, zero=True),
         None if max_slots is None else require_whole("max_slots", max_slots, 1),
@@ -69,9 +72,19 @@ def place(
     settings: Settings, network: Network | None, client: Any, declaration: Declaration
 ) -> tuple[Settings, Schedule]:
     """Decide where the agents run, and on which clock."""
-    if client is not None:
-        raise ModelError("client= is not supported.")
-    return settings, make_schedule(network, declaration)
+    schedule = make_schedule(network, declaration)
+    if client is None:
+        return settings, schedule
+    require_client(client)
+    from asynppg.backend.cluster.staffing import Staffing  # It imports Dask.
+
+    staffing = Staffing(client, settings.limits)
+    # Recorded states would cross the network, so they are kept only on request.
+    mode = "none" if settings.history == "auto" else settings.history
+    settings = replace(
+        settings, history=mode, make_team=staffing.make_team, traffic=staffing.traffic
+    )
+    return settings, ObservedSchedule.of(declaration.agent_count) if network is None else schedule
 
 
 def make_schedule(network: Network | None, declaration: Declaration) -> Schedule:
@@ -122,8 +135,8 @@ def _named_rates(given: dict[str, Array], declaration: Declaration) -> Array:
                 f"rates has {given[name].size} numbers for {name!r}. Give 1 or {len(agents)}."
             )
         rates[agents.start : agents.stop] = given[name]
-    for agent in np.flatnonzero(np.isnan(rates))[:1]:
-        raise ModelError(
-            f"rates has no entry for {declaration.agent_name(agent)!r}. Name every agent."
-        )
+    missing = np.flatnonzero(np.isnan(rates))
+    if len(missing):
+        name = declaration.agent_name(missing[0])
+        raise ModelError(f"rates has no entry for {name!r}. Name every agent.")
     return rates

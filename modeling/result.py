@@ -10,6 +10,8 @@ from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError
 from asynppg.backend.network import Network
 from asynppg.backend.paper import PaperParameters
+from asynppg.backend.remote import Traffic
+from asynppg.backend.schedule import Schedule
 from asynppg.backend.solve import Outcome
 from asynppg.modeling.assumptions import Assumption, check_assumptions
 from asynppg.modeling.history import History
@@ -49,14 +51,20 @@ class Result:
     #: Why the solve ended, and what to do if that is not what was wanted.
     message: str
     method: str
-    network: Network
     tol: float
     #: Seconds, under "translate", "setup", "solve" and "total".
     timings: dict[str, float]
+    _schedule: Schedule
     slots: int = 0
     restarts: int = 0
-    #: Contributions sent to coupling rows, plus prices received.
+    #: Contributions sent to coupling rows, plus prices received. On a cluster, the messages that
+    #: went to and from workers in the slots and their checks.
     messages: int = 0
+    #: Bytes to and from workers: the model's "data", the "slots", and whole "states".
+    traffic: dict[str, int] = field(default_factory=lambda: Traffic().bytes)
+    #: How many workers held agents at the end, and how many were lost on the way.
+    workers: int = 0
+    lost_workers: int = 0
     primal_residual: float = np.nan
     dual_residual: float = np.nan
     gap: float = np.nan
@@ -68,6 +76,16 @@ class Result:
     _translation: Translation | None = field(default=None)
     _outcome: Outcome | None = field(default=None)
     _sign: float = 1.0
+
+    @property
+    def bytes(self) -> int:
+        """The size of the `messages` on a cluster, which is `traffic["slots"]`; otherwise 0."""
+        return self.traffic["slots"]
+
+    @cached_property
+    def network(self) -> Network:
+        """The network of the run. If workers kept their own pace, it replays their first slots."""
+        return self._schedule.as_network()
 
     @cached_property
     def assumptions(self) -> tuple[Assumption, ...]:
@@ -88,51 +106,57 @@ class Result:
 
         It needs x* and the multiplier, which come from CVXPY's centralized solution.
         """
-        if not (
-            self.parameters and self._translation and self._outcome and self.history is not None
-        ):
+        if not (self.parameters and self._translation and self._outcome):
             raise ModelError(
                 "Theorem 1 bounds a run of method='paper'. Solve with that method first."
             )
-        slots = self.history.slots if slots is None else np.asarray(slots)
+        if slots is None and self.history is not None:
+            slots = self.history.slots
+        slots = np.asarray(slots)
         form, (optimum, multiplier) = self._translation.form, self._reference
         objective, residual = self.parameters.bounds(
             form, self._outcome.start, optimum, multiplier, slots
         )
-        proved = (
-            all(a.holds is not False for a in self.assumptions) and self.parameters.meets_theorem
-        )
+        proved = self.parameters.meets_theorem and not self._failed_assumptions()
         return Bound(slots, objective, residual, self._sign * form.costs.value(optimum), proved)
 
+    def _failed_assumptions(self) -> list[Assumption]:
+        return [assumption for assumption in self.assumptions if assumption.holds is False]
+
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [
-            ("status", self.status),
-            ("value", "none" if self.value is None else f"{self.value:.9g}"),
-        ]
-        H, D = self.network.slot_width, self.network.max_delay
-        rows += [("method", f"{self.method}, H = {H}, D = {D}"), ("slots", f"{self.slots:,}")]
+        bounds = self._schedule.network
+        rows = {
+            "status": self.status,
+            "value": "none" if self.value is None else f"{self.value:.9g}",
+            "method": f"{self.method}, H = {bounds.slot_width}, D = {bounds.max_delay}",
+            "slots": f"{self.slots:,}",
+        }
         if self.slots:
-            residuals = f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, gap {self.gap:.1e}"
-            rows += [
-                ("residuals", f"{residuals} (tol {self.tol:g})"),
-                ("messages", f"{self.messages:,}"),
-            ]
-        if given := self.parameters:
-            rows.append(
-                (
-                    "parameters",
-                    f"alpha0 = {given.alpha0:.3g}, beta = {given.beta:.3g}, Q = {given.Q[-1]:.3g}",
-                )
+            rows["residuals"] = (
+                f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, "
+                f"gap {self.gap:.1e} (tol {self.tol:g})"
             )
-        return [*rows, ("time", f"{self.timings['total']:.3g} s")]
+            rows["messages"] = f"{self.messages:,}"
+        if self.bytes:
+            rows["bytes"] = ", ".join(f"{size:,} {kind}" for kind, size in self.traffic.items())
+            rows["workers"] = f"{self.workers:,}"
+        if self.lost_workers:
+            rows["workers"] = f"{self.workers:,}, after losing {self.lost_workers:,}"
+        if given := self.parameters:
+            rows["parameters"] = (
+                f"alpha0 = {given.alpha0:.3g}, beta = {given.beta:.3g}, Q = {given.Q[-1]:.3g}"
+            )
+        rows["time"] = f"{self.timings['total']:.3g} s"
+        return list(rows.items())
 
     def _notes(self) -> list[str]:
-        notes = [self.message] * (self.status != "optimal")
+        notes = [] if self.status == "optimal" else [self.message]
         if self.parameters:
-            notes += [str(a) for a in self.assumptions if a.holds is False]
+            notes += map(str, self._failed_assumptions())
             if not self.parameters.meets_theorem:
                 notes.append(
-                    "beta is above the limit of the paper's condition (44), so Theorem 2 does not apply."
+                    "beta is above the limit of the paper's condition (44), so Theorem 2 does not "
+                    "apply."
                 )
         return notes
 

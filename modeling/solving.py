@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from asynppg.backend.form import StandardForm
+from asynppg.backend.driver import Start
+from asynppg.backend.remote import ClusterError, Traffic
 from asynppg.backend.schedule import Schedule
-from asynppg.backend.solve import Outcome, Settings, Start, solve
+from asynppg.backend.solve import Outcome, Settings, solve
 from asynppg.modeling import endings
 from asynppg.modeling.history import History
-from asynppg.modeling.result import Result
+from asynppg.modeling.result import Conflict, Result
 from asynppg.translators import internals
 from asynppg.translators.chain import Translation
 from asynppg.translators.declaration import Declaration
 from asynppg.translators.flattening import Flattening
 from asynppg.translators.model import Infeasible
+
+_CUT_SHORT = ("time_limit", "interrupted", "no_workers")
 
 
 class Memory(NamedTuple):
@@ -39,8 +42,8 @@ def solve_declaration(
     began = time.perf_counter()
     facts: dict[str, Any] = {
         "method": settings.method,
-        "network": schedule.network,
         "tol": settings.limits.tol,
+        "_schedule": schedule,
         "_sign": sign,
     }
     flattening = Flattening(declaration)
@@ -48,37 +51,30 @@ def solve_declaration(
         translation = Translation(flattening)
     except Infeasible as found:
         _clear(declaration)
-        conflict, message = endings.describe_conflict(flattening.after, found)
+        facts["conflict"], message = endings.describe_conflict(flattening.after, found)
         seconds = time.perf_counter() - began
         timings = {"translate": seconds, "setup": 0.0, "solve": 0.0, "total": seconds}
-        return Result(
-            "infeasible", sign * np.inf, message, timings=timings, conflict=conflict, **facts
-        ), None
+        return Result("infeasible", sign * np.inf, message, timings=timings, **facts), None
     translated = time.perf_counter()
-    outcome = solve(
-        translation.form, schedule, settings, _start(memory, translation, settings.method)
-    )
+    start = _start(memory, translation, settings.method)
+    outcome = solve(translation.form, schedule, settings, start)
     solved, ending = time.perf_counter(), outcome.ending
-    status, memory = endings.status_of(ending.reason), None
-    if ending.conflict:
-        blamed = translation.blame(ending.conflict, ending.point.x)
-        facts["conflict"], message = endings.describe_conflict(flattening.after, blamed)
-    else:
-        message = endings.describe_ending(translation.model, outcome, settings)
-    if status in ("optimal", "user_limit"):
-        value: float | None = sign * _publish(translation, outcome)
-        memory = Memory(
-            outcome.resume, settings.method, ending.reason in ("time_limit", "interrupted")
-        )
+    status, facts["conflict"], message = _verdict(translation, outcome, settings)
+    value: float | None
+    if status in ("optimal", "user_limit") or ending.reason == "no_workers":
+        value = sign * _publish(translation, outcome)
+        memory = Memory(outcome.resume, settings.method, ending.reason in _CUT_SHORT)
     else:
         _clear(declaration)
         value = {"infeasible": sign * np.inf, "unbounded": -sign * np.inf}.get(status)
+        memory = None
     timings = {
         "translate": translated - began,
         "setup": outcome.setup_seconds,
         "solve": solved - translated - outcome.setup_seconds,
         "total": time.perf_counter() - began,
     }
+    traffic = settings.traffic or Traffic()
     result = Result(
         status,
         value,
@@ -87,6 +83,9 @@ def solve_declaration(
         slots=outcome.slots,
         restarts=outcome.restarts,
         messages=outcome.messages,
+        traffic=traffic.bytes,
+        workers=traffic.workers,
+        lost_workers=len(traffic.lost_workers),
         primal_residual=ending.residuals.primal,
         dual_residual=ending.residuals.dual,
         gap=ending.residuals.gap,
@@ -101,19 +100,40 @@ def solve_declaration(
 
 def announce(result: Result) -> None:
     """Raise or warn, on behalf of `Problem.solve`, once the result and the memory are stored."""
-    if result._outcome and result._outcome.ending.reason == "interrupted":
+    reason = result._outcome.ending.reason if result._outcome else None
+    if reason == "interrupted":
         raise KeyboardInterrupt(result.message)
+    if reason == "no_workers":
+        raise ClusterError(result.message)
     if result.status not in ("optimal", "infeasible", "unbounded"):
         warnings.warn(result.message, stacklevel=3)
 
 
+def _verdict(
+    translation: Translation, outcome: Outcome, settings: Settings
+) -> tuple[str, Conflict | None, str]:
+    """The status, the conflict if there is one, and the message."""
+    ending = outcome.ending
+    if ending.reason == "no_workers":
+        kept = "The variables hold the state that was saved last, and solve() goes on from there."
+        return "solver_error", None, f"{outcome.failure} {kept}"
+    status = endings.status_of(ending.reason)
+    if ending.conflict:
+        blamed = translation.blame(ending.conflict, ending.point.x)
+        return status, *endings.describe_conflict(translation.flattening.after, blamed)
+    message = endings.describe_ending(translation.model, outcome, settings)
+    if ending.reason == "max_slots" and outcome.recorder.limits_slots:
+        message += f" No more slots fit in history={settings.history!r}; history='auto' has no end."
+    return status, None, message
+
+
 def _start(memory: Memory | None, translation: Translation, method: str) -> Start | None:
-    # The paper's runs are experiments from x = 0, so only an unfinished one is taken up again.
-    if memory is None or (
-        method == "paper" and not (memory.method == "paper" and memory.was_cut_short)
-    ):
+    if memory is None:
         return None
-    form: StandardForm = translation.form
+    # The paper's runs are experiments from x = 0, so only an unfinished one is taken up again.
+    if method == "paper" and not (memory.method == "paper" and memory.was_cut_short):
+        return None
+    form = translation.form
     if (len(memory.start.multiplier), len(memory.start.x)) == form.A.shape:
         return memory.start
     # New data changed the rows or the lifts. The user's own variables still come first.

@@ -1,0 +1,100 @@
+"""The solving process's end of the connection to one shard."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Any
+
+from distributed.comm import connect
+
+from asynppg.backend.cluster import wire
+from asynppg.backend.cluster.worker import invite_solve
+from asynppg.backend.remote import ClusterError
+
+# A worker that accepts no connection in this time is taken to be behind a firewall.
+_DIRECT_SECONDS = 3.0
+_ROLL_CALL_SECONDS = 0.5
+
+
+class Link:
+    """It runs on the client's event loop, so the caller's thread may have a loop of its own.
+
+    `deliver` gets each reply, and at the end the error that broke the link.
+    """
+
+    def __init__(
+        self, client: Any, address: str, deliver: Callable[[bytes | Exception], None]
+    ) -> None:
+        self.address, self._client, self._deliver = address, client, deliver
+        self.last_heard = time.monotonic()
+        self.was_opened = False
+        self.outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        self.closing = asyncio.Event()
+        self.done = asyncio.run_coroutine_threadsafe(self._live(), client.loop.asyncio_loop)
+
+    async def _live(self) -> None:
+        try:
+            # Even a link that is no longer wanted opens, since that withdraws the invitation.
+            comm = await wire.first_of(self._open(), self._until_unlisted())
+            self.was_opened = True
+            await wire.first_of(wire.exchange(comm, self.outbox, self._hear), self.closing.wait())
+            self._deliver(ConnectionError("The connection closed."))
+        except Exception as error:
+            self._deliver(error)
+
+    def _hear(self, payload: bytes) -> None:
+        self.last_heard = time.monotonic()
+        if payload != wire.HEARTBEAT:
+            self._deliver(payload)
+
+    async def _open(self) -> Any:
+        client, address = self._client, self.address
+        invitation = await self._invitation()
+        if client.direct_to_workers is not False:
+            try:
+                comm = await connect(address, _DIRECT_SECONDS, **client.connection_args)
+                return await wire.take_up(comm, invitation)
+            except OSError:
+                pass
+        invitation = await client.run_on_scheduler(_invite_relay, address, invitation)
+        comm = await connect(client.scheduler.address, **client.connection_args)
+        return await wire.take_up(comm, invitation)
+
+    async def _invitation(self) -> str:
+        try:
+            answers = await self._client.run(
+                invite_solve, wire.fingerprint(), workers=[self.address]
+            )
+        except (ImportError, AttributeError, ClusterError) as error:
+            raise ClusterError(
+                f"The worker at {self.address} cannot run the agents: {error} "
+                "Install the same version of asynppg on every worker, and restart them."
+            ) from error
+        return answers[self.address]
+
+    async def _until_unlisted(self) -> None:
+        """Dask would go on trying to reach a dead worker for half a minute."""
+        while True:
+            await asyncio.sleep(_ROLL_CALL_SECONDS)
+            if not await self._client.nthreads([self.address]):
+                raise ConnectionError("The worker left the cluster.")
+
+
+def _invite_relay(address: str, invitation: str, dask_scheduler: Any) -> str:
+    """On the scheduler: pass messages on between a client and a worker that it cannot reach."""
+
+    async def relay(near: Any) -> None:
+        to_worker: asyncio.Queue[bytes] = asyncio.Queue()
+        to_client: asyncio.Queue[bytes] = asyncio.Queue()
+        try:
+            far = await connect(address, **dask_scheduler.connection_args)
+            await wire.take_up(far, invitation)
+        except OSError:
+            near.abort()
+            return
+        await wire.first_of(
+            wire.exchange(near, to_client, to_worker.put_nowait),
+            wire.exchange(far, to_worker, to_client.put_nowait),
+        )
+
+    return wire.invite(dask_scheduler, relay)

@@ -1,0 +1,110 @@
+"""Finding workers for a solve, at its start and again after a loss."""
+
+import asyncio
+import concurrent.futures
+import time
+from typing import Any
+
+from asynppg.backend.cluster.crew import Workers
+from asynppg.backend.cluster.observed import ObservedSchedule
+from asynppg.backend.cluster.teams import ClusterTeam, PacedTeam
+from asynppg.backend.part import Part, divide
+from asynppg.backend.remote import ClusterError, Traffic
+from asynppg.backend.run import Limits
+from asynppg.backend.schedule import Schedule
+from asynppg.backend.shard import Shard
+from asynppg.backend.team import Team
+
+#: How long a solve waits for a worker while the cluster has none.
+WAIT_SECONDS = 10.0
+#: How many teams in a row may be lost before they get anywhere. Dask restarts a worker that runs
+#: out of memory, so without a limit such a solve would never end.
+MOST_FAILED_TEAMS = 8
+_POLL_SECONDS = 0.1
+# Below this many nanoseconds a slot, one more shard on a worker costs more than it saves.
+_WORK_PER_EXTRA_THREAD = 2_000_000
+
+
+class Staffing:
+    """One solve's use of a client. `make_team` has the signature that `Settings` asks for."""
+
+    def __init__(self, client: Any, limits: Limits) -> None:
+        self._client, self._limits = client, limits
+        self.traffic = Traffic()
+        self._unreachable: set[str] = set()
+        self._last_crew: Workers | None = None
+        self._failed_teams = 0
+
+    def make_team(self, whole: Part, schedule: Schedule, caution: float, paper: bool) -> Team:
+        if self._failed_teams >= MOST_FAILED_TEAMS:
+            raise ClusterError(
+                f"Workers were lost {self._failed_teams} times in a row before they made progress. "
+                "Their logs may say why; a common cause is too little memory."
+            )
+        seats = _seats(self._wait_for_workers(), float(whole.work().sum()))
+        division = divide(whole, len(seats))
+        seats = seats[: len(division.parts)]
+        self.traffic.workers = len(set(seats))
+        bounds = schedule.bounds() if isinstance(schedule, ObservedSchedule) else schedule
+        hub = Shard(division.hub, bounds, caution, paper) if division.hub else None
+        crew = Workers(self._client, seats, self._limits, self.traffic, self._note_loss)
+        self._last_crew = crew
+        try:
+            crew.send("build", [(part, bounds, caution, paper) for part in division.parts])
+            if isinstance(schedule, ObservedSchedule):
+                return PacedTeam(division, crew, hub, schedule.log)
+            return ClusterTeam(division, crew, hub)
+        except BaseException:
+            crew.close()
+            raise
+
+    def _note_loss(self, address: str, is_unreachable: bool) -> None:
+        self.traffic.lost_workers.add(address)
+        if is_unreachable:
+            self._unreachable.add(address)
+        made_progress = self._last_crew is not None and self._last_crew.checkpoint.count > 1
+        self._failed_teams = 0 if made_progress else self._failed_teams + 1
+
+    def _wait_for_workers(self) -> dict[str, int]:
+        """The number of threads of each worker that is worth trying."""
+        give_up = time.monotonic() + WAIT_SECONDS
+        while True:
+            listed = self._listed(give_up)
+            found = {name: listed[name] for name in sorted(listed.keys() - self._unreachable)}
+            if found:
+                return found
+            if time.monotonic() >= give_up or self._limits.cut_short():
+                break
+            time.sleep(_POLL_SECONDS)
+        self.traffic.workers = 0
+        lost = len(self.traffic.lost_workers)
+        cause = f"is left ({lost} lost)" if lost else "is available"
+        raise ClusterError(
+            f"No worker {cause}, and none joined the cluster in time (a solve waits for up to "
+            f"{WAIT_SECONDS:g} s). Start workers, or solve without client=."
+        )
+
+    def _listed(self, give_up: float) -> dict[str, int]:
+        client = self._client
+        if client.status != "running":
+            raise ClusterError(
+                "No worker is left, because the client was closed or lost its scheduler. "
+                "Connect a new client, or solve without one."
+            )
+
+        async def ask() -> dict[str, int]:
+            return await client.nthreads()
+
+        # Dask's own wait has no end that Ctrl-C or the time limit could bring about.
+        answer = asyncio.run_coroutine_threadsafe(ask(), client.loop.asyncio_loop)
+        while not concurrent.futures.wait([answer], 5 * _POLL_SECONDS).done:
+            if time.monotonic() >= give_up or self._limits.cut_short():
+                answer.cancel()
+                return {}
+        return {} if answer.cancelled() or answer.exception() else answer.result()
+
+
+def _seats(threads: dict[str, int], work: float) -> list[str]:
+    """An address for each shard: every worker once, and again for threads that can be kept busy."""
+    most = max(1, int(work / len(threads) // _WORK_PER_EXTRA_THREAD))
+    return [name for turn in range(most) for name, count in threads.items() if turn < count]

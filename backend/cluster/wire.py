@@ -1,0 +1,126 @@
+"""Messages between the solving process and a worker, over one of Dask's own connections.
+
+A connection that stays open costs a third of an actor's call, and tells either end at once when
+the other is gone. It is encrypted whenever the cluster's connections are.
+"""
+
+import asyncio
+import functools
+import hashlib
+import io
+import pickle
+import uuid
+from collections.abc import Awaitable, Callable, Coroutine
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+from distributed.protocol import to_serialize
+
+from asynppg.backend import operators
+from asynppg.backend.operators import Operator
+
+#: What a worker sends to show that it is alive.
+HEARTBEAT = b""
+# Dask cuts a large payload into frames only if it is marked, which is slower for a small one.
+_LARGE_BYTES = 1 << 20
+_INVITATION_SECONDS = 60.0
+_OPERATOR_NAMES = {
+    id(value): name for name, value in vars(operators).items() if isinstance(value, Operator)
+}
+
+
+def _built_in_operator(name: str) -> Operator:
+    return getattr(operators, name)
+
+
+class _ModelPickler(cloudpickle.Pickler):
+    """Sends a built-in operator by name, so that a worker compiles it once for all solves."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if id(value) in _OPERATOR_NAMES:
+            return _built_in_operator, (_OPERATOR_NAMES[id(value)],)
+        return super().reducer_override(value)
+
+
+def encode(message: Any) -> bytes:
+    return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+
+
+def encode_model(message: Any) -> bytes:
+    """Like `encode`, for a message that may hold functions."""
+    stream = io.BytesIO()
+    _ModelPickler(stream, pickle.HIGHEST_PROTOCOL).dump(message)
+    return stream.getvalue()
+
+
+def decode(payload: bytes) -> Any:
+    return pickle.loads(payload)
+
+
+@functools.cache
+def fingerprint() -> str:
+    """Tells versions of the backend apart. Packed data means nothing to another version."""
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+        digest.update(source.read_text(encoding="utf-8").encode())
+    return digest.hexdigest()
+
+
+async def first_of(*coroutines: Coroutine[Any, Any, Any]) -> Any:
+    """The result or the error of whichever ends first. The others are cancelled."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        return next(task for task in tasks if task.done()).result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def exchange(
+    comm: Any, outbox: asyncio.Queue[bytes], deliver: Callable[[bytes], None]
+) -> None:
+    """Write what is put in `outbox`, and deliver what is read, until the connection breaks."""
+
+    async def write() -> None:
+        while True:
+            payload = await outbox.get()
+            await comm.write([to_serialize(payload) if len(payload) > _LARGE_BYTES else payload])
+
+    async def read() -> None:
+        while True:
+            (payload,) = await comm.read()
+            deliver(payload)
+
+    try:
+        await first_of(write(), read())
+    except OSError:
+        return
+    finally:
+        comm.abort()
+
+
+def invite(server: Any, serve: Callable[[Any], Awaitable[None]]) -> str:
+    """Let a Dask server hand one connection to `serve`. Returns the name to ask for.
+
+    The invitation is withdrawn once it is taken up, or if nobody comes.
+    """
+    name = f"asynppg-{uuid.uuid4().hex}"
+    expiry = asyncio.get_running_loop().call_later(
+        _INVITATION_SECONDS, server.handlers.pop, name, None
+    )
+
+    async def accept(comm: Any) -> None:
+        expiry.cancel()
+        del server.handlers[name]
+        await serve(comm)
+
+    server.handlers[name] = accept
+    return name
+
+
+async def take_up(comm: Any, invitation: str) -> Any:
+    await comm.write({"op": invitation, "reply": False})
+    return comm

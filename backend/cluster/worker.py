@@ -1,0 +1,72 @@
+"""What runs on a Dask worker. A shard lives exactly as long as its connection."""
+
+import asyncio
+import queue
+import threading
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from asynppg.backend.cluster import wire
+from asynppg.backend.cluster.pacing import Pacer
+from asynppg.backend.remote import ClusterError
+from asynppg.backend.shard import Shard
+
+THREAD_NAME = "asynppg-shard"
+_HEARTBEAT_SECONDS = 0.5
+
+
+class _Host:
+    """Answers requests, each of which is a method's name and its arguments."""
+
+    def answer(self, request: bytes) -> bytes:
+        """A result and None, or None and the text of an error."""
+        try:
+            name, arguments = wire.decode(request)
+            return wire.encode((self._method(name)(*arguments), None))
+        except Exception:
+            return wire.encode((None, traceback.format_exc()))
+
+    def _method(self, name: str) -> Callable[..., Any]:
+        if name == "build":
+            return self._build
+        return self._pacer.run if name == "run_paced" else getattr(self._shard, name)
+
+    def _build(self, *arguments: Any) -> None:
+        self._shard = Shard(*arguments)
+        self._pacer = Pacer(self._shard)
+
+
+def _work(requests: queue.SimpleQueue[bytes | None], reply: Callable[[bytes], None]) -> None:
+    host = _Host()
+    while (request := requests.get()) is not None:
+        reply(host.answer(request))
+
+
+async def _serve(comm: Any) -> None:
+    # The kernels release the GIL, so with the shard in a thread the worker keeps answering.
+    loop = asyncio.get_running_loop()
+    requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+    outbox: asyncio.Queue[bytes] = asyncio.Queue()
+
+    def reply(payload: bytes) -> None:
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(outbox.put_nowait, payload)
+
+    async def beat() -> None:
+        while True:
+            outbox.put_nowait(wire.HEARTBEAT)
+            await asyncio.sleep(_HEARTBEAT_SECONDS)
+
+    threading.Thread(target=_work, args=(requests, reply), name=THREAD_NAME, daemon=True).start()
+    try:
+        await wire.first_of(wire.exchange(comm, outbox, requests.put), beat())
+    finally:
+        requests.put(None)
+
+
+def invite_solve(fingerprint: str, dask_worker: Any) -> str:
+    """For `Client.run`."""
+    if fingerprint != wire.fingerprint():
+        raise ClusterError("Its version of asynppg differs from the one in this process.")
+    return wire.invite(dask_worker, _serve)
