@@ -1,6 +1,5 @@
 """The multi-agent problem."""
 
-import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ from asynppg.modeling.agent import Agent
 from asynppg.modeling.explanation.explanation import Explanation
 from asynppg.modeling.progress import progress_bar
 from asynppg.modeling.result import Result
-from asynppg.modeling.solving import Memory, solve_declaration
+from asynppg.modeling.solving import Memory, announce, solve_declaration
 from asynppg.modeling.verification import Verification, verify
 
 
@@ -122,10 +121,7 @@ class Problem:
         self._result = result
         if verbose:
             print(result)
-        if result._outcome and result._outcome.ending.reason == "interrupted":
-            raise KeyboardInterrupt(result.message)
-        if result.status not in ("optimal", "infeasible", "unbounded"):
-            warnings.warn(result.message, stacklevel=2)
+        announce(result)
         return result.value
 
     def to_cvxpy(self) -> cp.Problem:

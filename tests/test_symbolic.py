@@ -145,7 +145,9 @@ def test_a_coupled_model_agrees_with_scipy_and_verifies(formula, boxes):
     (agent,), w = alone(formula, *boxes).agents, cp.Variable(name="w")
     other = ap.Agent("other", smooth=cp.square(w - 1.5))
     problem = ap.Problem([agent, other], [sum(agent.variables) == w])
-    exact = sy.lambdify([(x, y, z)[: len(boxes)]], formula + (sum((x, y, z)[: len(boxes)]) - 1.5) ** 2)
+    exact = sy.lambdify(
+        [(x, y, z)[: len(boxes)]], formula + (sum((x, y, z)[: len(boxes)]) - 1.5) ** 2
+    )
     start = np.mean(np.clip(boxes, -5, 5), axis=1)
     expected = minimize(exact, start, bounds=boxes, tol=1e-13).fun
     assert problem.solve(network=DELAYED) == pytest.approx(expected, rel=1e-5, abs=1e-6)

@@ -90,7 +90,9 @@ class Formula(Elementwise):
                 points[:, k] = np.copysign(points[:, k], 1 if argument.is_nonneg() else -1)
         values = [arg.value if arg.is_constant() else 0.0 for arg in self.args]
         guesses = [-1.0 if arg.is_nonpos() else 1.0 for arg in self.args]
-        constants = self.constants([g if v is None else v for v, g in zip(values, guesses)])[entries]
+        constants = self.constants([g if v is None else v for v, g in zip(values, guesses)])[
+            entries
+        ]
         hessians = self.template.hessians(points, constants)
         defined = np.isfinite(self.template.values(points, constants))
         eigenvalues = np.linalg.eigvalsh(hessians[defined & np.isfinite(hessians).all(axis=(1, 2))])
@@ -132,7 +134,9 @@ class Formula(Elementwise):
 
     def numeric(self, values: list[Any]) -> Any:
         points = self.table([values[k] for k in self._moving])
-        return self.template.values(points, self.constants(values)).reshape(self.shape, order="F")[()]
+        return self.template.values(points, self.constants(values)).reshape(self.shape, order="F")[
+            ()
+        ]
 
     def _grad(self, values: list[Any]) -> list[Any]:
         points = self.table([values[k] for k in self._moving])

@@ -31,7 +31,9 @@ _CHAINS = {
 _Place = tuple[str, int]
 
 
-def compile_program(formula: Any, gradient: Sequence[Any], inputs: Sequence[Any]) -> machine.Program:
+def compile_program(
+    formula: Any, gradient: Sequence[Any], inputs: Sequence[Any]
+) -> machine.Program:
     """`inputs` are the symbols of the arguments, followed by those of the constants."""
     compiler = _Compiler(inputs)
     slopes = [compiler.place(entry) for entry in gradient]
@@ -93,14 +95,18 @@ class _Compiler:
             if condition is sympy.true:
                 chosen = self.place(piece)
             else:
-                chosen = self._emit(machine.SELECT, self.place(condition), self.place(piece), chosen)
+                chosen = self._emit(
+                    machine.SELECT, self.place(condition), self.place(piece), chosen
+                )
         return chosen
 
     def _power(self, base: Any, exponent: Any) -> _Place:
         if exponent == -1:
             return self._emit(machine.DIVIDE, self.place(sympy.S.One), self.place(base))
         if exponent in (2, 3, 4):
-            return self._emit(machine.MULTIPLY, self.place(base ** (exponent - 1)), self.place(base))
+            return self._emit(
+                machine.MULTIPLY, self.place(base ** (exponent - 1)), self.place(base)
+            )
         is_root = exponent.is_number and not exponent.is_integer
         code = machine.ROOT if is_root else machine.POWER
         return self._emit(code, self.place(base), self.place(exponent))

@@ -44,7 +44,10 @@ def establish(
         "no L": (np.isinf(lipschitz), lipschitz),
         "unproved": (mu < 0, mu),
         "small L": (too_small, total.most_seen),
-        "large mu": (given_mu > total.least_seen + 1e-9 * given_mu + 1e-9 * lipschitz, total.least_seen),
+        "large mu": (
+            given_mu > total.least_seen + 1e-9 * given_mu + 1e-9 * lipschitz,
+            total.least_seen,
+        ),
     }
     for kind, (flawed, fact) in flaws.items():
         for block in np.flatnonzero(flawed)[:1]:
@@ -61,7 +64,9 @@ def _curvature(part: Part, blocks: Blocks, sign: Array, needs_proof: Array) -> C
         numbers = dict(zip(part.constants, map(exact, blocks.constants[block])))
         concrete = Part([term.xreplace(numbers) for term in part.terms], part.variables, ())
         try:
-            found.least[block] = bound_curvature(concrete, blocks.take([block]), sign[[block]]).least[0]
+            found.least[block] = bound_curvature(
+                concrete, blocks.take([block]), sign[[block]]
+            ).least[0]
         except Flaw as flaw:
             flaw.block = int(block)
             raise

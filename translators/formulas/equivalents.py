@@ -158,10 +158,15 @@ class _Writer:
         factor, pieces = term.as_independent(symbol, as_Add=False)
         if others or not all(self._is_quadratic(piece) for piece, _ in pieces.args):
             raise _NoEquivalent
-        part, endless = Part([term], [symbol], self._template.constants), np.full((self._size, 1), np.inf)
+        part, endless = (
+            Part([term], [symbol], self._template.constants),
+            np.full((self._size, 1), np.inf),
+        )
         blocks = Blocks(-endless, endless, self._blocks.constants)
         check_seams(part, blocks)
-        knots = np.sort([place for _, place in cuts(part, blocks)] or [np.zeros(self._size)], axis=0)
+        knots = np.sort(
+            [place for _, place in cuts(part, blocks)] or [np.zeros(self._size)], axis=0
+        )
 
         def at(quantity: Any, point: Array) -> Array:
             value = Intervals(blocks.at(point[:, None]).ranges(part))(quantity)[0]

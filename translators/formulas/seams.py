@@ -33,7 +33,9 @@ class Blocks(NamedTuple):
         return Blocks(self.lower[index], self.upper[index], self.constants[index])
 
     def ranges(self, part: Part) -> dict[Any, Range]:
-        fixed = {symbol: (column, column) for symbol, column in zip(part.constants, self.constants.T)}
+        fixed = {
+            symbol: (column, column) for symbol, column in zip(part.constants, self.constants.T)
+        }
         return fixed | dict(zip(part.variables, zip(self.lower.T, self.upper.T)))
 
     def at(self, points: Array) -> "Blocks":

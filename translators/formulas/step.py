@@ -16,7 +16,9 @@ from asynppg.translators.step import Step
 if TYPE_CHECKING:
     from asynppg.translators.formulas.seams import Flaw
 
-_MOVE_KINK = "Write the kink with CVXPY's abs, pos or maximum in nonsmooth=, or make the pieces meet"
+_MOVE_KINK = (
+    "Write the kink with CVXPY's abs, pos or maximum in nonsmooth=, or make the pieces meet"
+)
 _FAULTS = {
     "concave": "is not convex on its box, {box}: its curvature is {0:.3g} at {point}. Check its "
     "sign, or bound the variable to where it is convex",
