@@ -73,7 +73,7 @@ class Formula(Elementwise):
             table[:, k] = np.broadcast_to(dense, self.shape).ravel(order="F")
         return table
 
-    def constants(self, values: Sequence[Any] | None = None) -> Array:
+    def constant_table(self, values: Sequence[Any] | None = None) -> Array:
         """The template's constants, from values of all the args or else from their present ones."""
         fixed = [self.args[k].value if values is None else values[k] for k in self._fixed]
         return self.table([*fixed, *self._decimals])
@@ -90,7 +90,7 @@ class Formula(Elementwise):
                 points[:, k] = np.copysign(points[:, k], 1 if argument.is_nonneg() else -1)
         values = [arg.value if arg.is_constant() else 0.0 for arg in self.args]
         guesses = [-1.0 if arg.is_nonpos() else 1.0 for arg in self.args]
-        constants = self.constants([g if v is None else v for v, g in zip(values, guesses)])[
+        constants = self.constant_table([g if v is None else v for v, g in zip(values, guesses)])[
             entries
         ]
         hessians = self.template.hessians(points, constants)
@@ -132,16 +132,19 @@ class Formula(Elementwise):
         args = self.args if args is None else args
         return Formula(self.formula, self.symbols, args, self.lipschitz, self.mu, self.bend)
 
+    def claiming(self, bend: int) -> "Formula":
+        return Formula(self.formula, self.symbols, self.args, self.lipschitz, self.mu, bend)
+
     def numeric(self, values: list[Any]) -> Any:
         points = self.table([values[k] for k in self._moving])
-        return self.template.values(points, self.constants(values)).reshape(self.shape, order="F")[
+        return self.template.values(points, self.constant_table(values)).reshape(self.shape, order="F")[
             ()
         ]
 
     def _grad(self, values: list[Any]) -> list[Any]:
         points = self.table([values[k] for k in self._moving])
         slopes = np.zeros((self.size, len(self.args)))
-        slopes[:, self._moving] = self.template.gradients(points, self.constants(values))
+        slopes[:, self._moving] = self.template.gradients(points, self.constant_table(values))
         if not np.isfinite(slopes).all():
             return [None] * len(self.args)
         places = [np.arange(arg.size).reshape(arg.shape, order="F") for arg in self.args]
@@ -198,6 +201,16 @@ def formulas_in(items: Iterable[Any]) -> list[Formula]:
     return found
 
 
+def oriented(term: Any, sign: int = 1) -> Any:
+    """A cost term in which each formula whose curvature depends on the box claims the one it needs."""
+    if isinstance(term, Formula):
+        return term.claiming(-1) if sign < 0 and not term.bend else term
+    if not isinstance(term, internals.AffAtom) or not formulas_in([term]):
+        return term
+    signs = (sign if term.is_incr(k) else -sign for k in range(len(term.args)))
+    return term.copy(list(map(oriented, term.args, signs)))
+
+
 def _conic_form(atom: Formula, args: list[Any], **_: Any) -> tuple[cp.Expression, list[Any]]:
     atom = atom.copy(args)
     written = atom.equivalent()
@@ -206,7 +219,7 @@ def _conic_form(atom: Formula, args: list[Any], **_: Any) -> tuple[cp.Expression
 
 def _read(reader: Reader, atom: Formula, weight: Array) -> bool:
     template = atom.template
-    constants = atom.constants([reader.dense(a) if a.is_constant() else None for a in atom.args])
+    constants = atom.constant_table([reader.dense(a) if a.is_constant() else None for a in atom.args])
     if not np.isfinite(constants).all():
         raise reader.error("has a NaN or infinite number in it. Check its data")
     if template.operator not in TEMPLATES:

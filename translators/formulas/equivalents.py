@@ -26,7 +26,7 @@ def equivalent(atom: "Formula", box: tuple[Array, Array] | None) -> cp.Expressio
     if any(parameter.value is None for parameter in atom.parameters()):
         return None
     endless = np.full((atom.size, len(atom.varying)), np.inf)
-    blocks = Blocks(*(box or (-endless, endless)), atom.constants())
+    blocks = Blocks(*(box or (-endless, endless)), atom.constant_table())
     try:
         with np.errstate(all="ignore"):
             written = _Writer(atom, blocks).write(atom.template.written)
@@ -66,7 +66,7 @@ class _Writer:
             return cp.Constant(self._number(node))
         if node.is_Symbol:
             return self._arguments[node]
-        if node.is_Add or node.is_Mul:
+        if node.is_Add or node.is_Mul or node.is_Piecewise:
             return self._sum(summands(node, self._variables))
         if node.is_Pow:
             return self._power(*node.args)
