@@ -1,0 +1,71 @@
+"""Between the numbers of P1's agents, columns and rows, and the user's names for them."""
+
+import bisect
+from typing import Any
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.errors import ModelError, suggestion
+from asynppg.modeling.agent import Agent
+from asynppg.translators.chain import Translation
+from asynppg.translators.declaration import Declaration
+from asynppg.translators.naming import brief
+
+
+def find_agents(declaration: Declaration, wanted: Any) -> Array:
+    """The numbers of some agents, each given as an `Agent`, a name, or a member's `name[i]`."""
+    firsts = declaration.first_agents
+    spans = {
+        party.name: range(firsts[k], firsts[k + 1]) for k, party in enumerate(declaration.parties)
+    }
+    found: list[int] = []
+    for item in wanted if isinstance(wanted, list | tuple | set) else [wanted]:
+        name = item.name if isinstance(item, Agent) else str(item)
+        agents = spans.get(name, range(0))
+        population, _, index = name.removesuffix("]").rpartition("[")
+        if not agents and index.isdecimal():
+            agents = spans.get(population, range(0))[int(index) : int(index) + 1]
+        if not agents:
+            raise ModelError(
+                f"agents= names {name!r}, which is not an agent. {suggestion(name, spans)}"
+            )
+        found += agents
+    if not found:
+        raise ModelError("agents= is empty. Name at least one agent, or leave it out.")
+    return np.unique(found)
+
+
+def entry_name(translation: Translation, column: int) -> str:
+    """Such as `p`, `charge[3, 5]` or `slack 2`."""
+    blocks = translation.model.blocks
+    number = bisect.bisect_right(blocks, column, key=lambda block: block.start) - 1
+    block = blocks[number]
+    if block.kind != "variable":
+        before = sum(other.size for other in blocks[:number] if other.kind == block.kind)
+        return f"{block.kind} {before + column - block.start + 1}"
+    variable = block.source
+    name = "x" if variable.name() == f"var{variable.id}" else variable.name()
+    if not variable.shape:
+        return name
+    entries = translation.flattening.entries[variable.id]
+    position = entries.rows[np.argmax(entries.columns == column)]
+    index = np.unravel_index(position, variable.shape, order="F")
+    return f"{name}[{', '.join(map(str, index))}]"
+
+
+def row_source(translation: Translation, row: int) -> str:
+    """The constraint or the term that a row of A comes from, as the user wrote it."""
+    model = translation.model
+    return brief(model.origins[model.rows.origin[row]].item)
+
+
+def spread(items: Array, most: int) -> Array:
+    """At most `most` of the items, evenly spaced, with the first and the last."""
+    if len(items) <= most:
+        return items
+    return items[np.linspace(0, len(items) - 1, most).round().astype(int)]
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -1,0 +1,113 @@
+"""The action clock: the paper's Figures 4(a) and 5(a)."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba_array
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.errors import ModelError, require_whole
+from asynppg.modeling.directory import find_agents, spread
+from asynppg.modeling.plots import style
+from asynppg.modeling.plots.runs import Run
+from asynppg.modeling.plots.style import Key
+
+_USUAL_TICKS, _MOST_TICKS = 60, 5_000
+_MOST_AGENTS, _MOST_NAMES = 40, 14
+_WINDOW = "#F4E9D2"
+_LATE_ALPHA = 0.35
+
+
+def clock(
+    run: Any, *, ax: Axes | None = None, slots: int | None = None, agents: Any = None
+) -> Axes:
+    """Who acts on which tick, with the slots and the delays marked.
+
+    The shaded ticks at a slot's end are the delay: the next slot starts without news of the
+    updates made in them.
+
+    Args:
+        run: A solved `Problem`, or a `Result`.
+        slots: How many of the first slots to show. By default about 60 ticks' worth.
+        agents: Names or `Agent` objects. By default all; an even sample if there are over 40.
+    """
+    found = Run.of(run)
+    schedule, declaration = found.result._schedule, found.translation.model.declaration
+    count = _slot_count(found, slots)
+    asked = np.arange(schedule.agent_count) if agents is None else find_agents(declaration, agents)
+    shown = spread(asked, _MOST_AGENTS)
+    acts = np.array([schedule.clock(0, count, range(k, k + 1)).ravel() for k in shown])
+    delays = np.zeros(count, dtype=int)
+    known = schedule.delays(1, count)  # A cluster saw no delay after its last slot.
+    delays[: len(known)] = known
+
+    ax = style.axes_or_new(ax, (7.0, min(2.0 + 0.26 * len(shown), 5.0)))
+    _draw_slots(ax, found.slot_width, delays, len(shown))
+    late = (np.arange(found.slot_width) >= found.slot_width - delays[:, None]).ravel()
+    _draw_updates(ax, acts, late, style.agent_colours(declaration, shown)[0])
+    named = spread(np.arange(len(shown)), _MOST_NAMES)
+    names = [style.shorten(declaration.agent_name(agent), 22) for agent in shown[named]]
+    style.dress(ax, "tick $t$", "", grid=False)
+    ax.set_yticks(named, names, **style.VERBATIM)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    detail = f"H = {found.slot_width}, D = {schedule.network.max_delay}"
+    if len(shown) < schedule.agent_count:
+        detail += f"; {len(shown):,} of {schedule.agent_count:,} agents"
+    style.entitle(ax, "Action clock", detail)
+    keys = [Key(Patch(color=style.INK), "update")]
+    if delays.any():
+        keys.append(Key(Patch(color=_WINDOW), "delay"))
+        keys.append(
+            Key(Patch(color=style.INK, alpha=_LATE_ALPHA, linewidth=0), "heard a slot late")
+        )
+    style.legend(ax, keys)
+    return ax
+
+
+def _slot_count(run: Run, asked: int | None) -> int:
+    width = run.slot_width
+    wanted = max(min(_USUAL_TICKS // width, 20), 2) if asked is None else asked
+    count = min(require_whole("slots", wanted, 1), max(run.result.slots, 1))
+    if asked is not None and count > 1 and count * width > _MOST_TICKS:
+        raise ModelError(
+            f"{count:,} slots are {count * width:,} ticks, too many to tell apart. "
+            f"Ask for slots={max(_MOST_TICKS // width, 1):,} or fewer."
+        )
+    known = run.result._schedule.known_slots(count)
+    if not known:
+        raise ModelError("The run ended before its first slot, so it has no clock.")
+    return known
+
+
+def _draw_slots(ax: Axes, width: int, delays: Array, rows: int) -> None:
+    """Tick t fills [t, t + 1), so that a slot's edge is the tick at which it starts."""
+    count, header = len(delays), max(0.7, 0.1 * rows)
+    edges, top, bottom = width * np.arange(count + 1), -0.5 - header, rows - 0.4
+    windows = [(end - delay, delay) for end, delay in zip(edges[1:], delays) if delay]
+    ax.broken_barh(windows, (-0.5, bottom + 0.5), color=_WINDOW, linewidth=0, gid="delays")
+    ax.vlines(edges, top, bottom, color=style.FAINT, linewidth=0.8, clip_on=False, gid="slots")
+    for slot in range(0, count, 1 + (count - 1) // 20):
+        label = f"slot {slot + 1}" if count <= 8 else str(slot + 1)
+        middle = (slot + 0.5) * width, -0.5 - header / 2
+        ax.text(*middle, label, ha="center", va="center", fontsize=style.SMALL, color=style.INK)
+    ax.set(xlim=(0, edges[-1]), ylim=(bottom, top))
+    if count <= 12:
+        ax.set_xticks(edges)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+
+
+def _draw_updates(ax: Axes, acts: Array, late: Array, colours: list[str]) -> None:
+    rows, ticks = np.nonzero(acts)
+    corners = np.array([(0.14, -0.33), (0.86, -0.33), (0.86, 0.33), (0.14, 0.33)])
+    boxes = np.column_stack([ticks, rows])[:, None] + corners
+    fills = to_rgba_array(colours)[rows]
+    fills[late[ticks], 3] = _LATE_ALPHA
+    marks = PolyCollection(list(boxes), facecolors=fills, linewidths=0, gid="updates", snap=False)
+    ax.add_collection(marks, autolim=False)

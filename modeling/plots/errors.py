@@ -1,0 +1,215 @@
+"""Errors against time: the paper's Figures 4(c) and 5(c), and several runs side by side."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.errors import ModelError, require_choice
+from asynppg.modeling.plots import style
+from asynppg.modeling.plots.runs import Run, time_label
+from asynppg.modeling.plots.style import PALETTE, Key
+from asynppg.modeling.problem import Problem
+from asynppg.modeling.result import Result
+
+QUANTITIES = {
+    "objective": "$|F(x) - F^*|$",
+    "violation": r"$\Vert Ax \Vert$",
+    "distance": r"$\Vert x - x^* \Vert$",
+    "residual": "largest relative residual",
+}
+_DASHES = ("solid", "dashed", "dotted", "dashdot")
+# The axis ends this far below the largest error, where rounding takes over.
+_DEPTH = 1e-16
+
+
+class Curve(NamedTuple):
+    ticks: Array
+    values: Array
+
+
+def error(run: Any, *, ax: Axes | None = None, quantities: Any = None, unit: str = "slots") -> Axes:
+    """Errors against time on logarithmic axes, with a line that falls as 1/K.
+
+    Theorem 1's bounds are drawn for a run of the paper's method that meets its conditions.
+
+    Args:
+        run: A solved `Problem`, or a `Result`.
+        quantities: Some of "objective" (|F - F*|), "violation" (||A x||), "distance"
+            (||x - x*||) and "residual" (what `tol` is tested on). By default the first two, or
+            "residual" if the run recorded no states or the model has no solution.
+        unit: Of time: "slots" or "ticks".
+    """
+    found = Run.of(run)
+    curves = {name: _curve(found, name) for name in _quantities(found, quantities)}
+    times = {name: found.times(curve.ticks, unit) for name, curve in curves.items()}
+    bounds, remark = _bounds(found, list(curves))
+
+    ax = style.axes_or_new(ax)
+    keys = []
+    for name, curve in curves.items():
+        colour = PALETTE[list(QUANTITIES).index(name)]
+        keys.append(Key(_draw(ax, times[name], curve.values, colour, name), QUANTITIES[name], True))
+        if name in bounds:
+            at, dashed = (
+                found.times(bounds[name].ticks, unit),
+                {"linestyle": "--", "linewidth": 1.1},
+            )
+            line = _draw(ax, at, bounds[name].values, colour, f"{name} bound", **dashed)
+            keys.append(Key(line, "its bound (Theorem 1)"))
+    drawn = [(times[name], curve.values) for name, curve in curves.items()]
+    label = QUANTITIES[next(iter(curves))] if len(curves) == 1 else "error"
+    _finish(ax, drawn, keys, unit, label)
+    style.entitle(ax, "Error", found.caption + remark)
+    return ax
+
+
+def compare(
+    runs: Any, *, ax: Axes | None = None, quantity: str = "residual", unit: str = "ticks"
+) -> Axes:
+    """One error of several runs against time, such as under different methods or networks.
+
+    Args:
+        runs: A mapping from labels to results or solved problems, or a list of them. A problem
+            stands for its last solve, so keep `problem.result` after each.
+        quantity: One of those of `error`.
+        unit: Of time: "ticks", which is fair to slots of different widths, or "slots".
+    """
+    labelled = _labelled(runs)
+    curves = [(label, run, _curve(run, quantity)) for label, run in labelled]
+    drawn = [(run.times(curve.ticks, unit), curve.values) for _, run, curve in curves]
+
+    ax = style.axes_or_new(ax)
+    keys = []
+    for number, ((label, _), (times, values)) in enumerate(zip(labelled, drawn)):
+        lap, place = divmod(number, len(PALETTE))
+        line = _draw(
+            ax, times, values, PALETTE[place], "run", linestyle=_DASHES[lap % len(_DASHES)]
+        )
+        keys.append(Key(line, label))
+    _finish(ax, drawn, keys, unit, QUANTITIES[quantity])
+    style.entitle(ax, "Runs compared", "lower, and further left, is better")
+    return ax
+
+
+def _quantities(run: Run, given: Any) -> list[str]:
+    if given is None:
+        if not (run.has_states and run.result.status in ("optimal", "user_limit")):
+            return ["residual"]
+        names = ["objective"] if run.reference() else []
+        return (names + ["violation"] if run.translation.form.A.shape[0] else names) or ["residual"]
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if not names:
+        raise ModelError(f"quantities= is empty. Choose from {', '.join(map(repr, QUANTITIES))}.")
+    for name in names:
+        require_choice("quantities", name, QUANTITIES)
+    return names
+
+
+def _curve(run: Run, quantity: str) -> Curve:
+    """Without the starting point, for which a logarithmic axis has no place."""
+    require_choice("quantity", quantity, QUANTITIES)
+    history = run.history
+    if quantity == "residual":
+        checks = history.checks
+        worst = np.max([checks.primal, checks.dual, checks.gap], axis=0)
+        return Curve(checks.slots[checks.slots > 0] * run.slot_width, worst[checks.slots > 0])
+    run.require_states()
+    frames = run.frames()[1:]
+    form, points = run.translation.form, history.states[frames]
+    with np.errstate(all="ignore"):
+        if quantity == "violation":
+            return Curve(history.ticks[frames], np.linalg.norm(form.A @ points.T, axis=0))
+        reference = run.reference()
+        if reference is None:
+            raise ModelError(
+                f"CVXPY finds no solution to measure the {quantity} against. Plot 'residual'."
+            )
+        if quantity == "objective":
+            values = np.array([form.costs.value(point) for point in points])
+            return Curve(history.ticks[frames], np.abs(values - form.costs.value(reference[0])))
+        optimum = run.target(run.end.x, reference[0])[0]
+        return Curve(history.ticks[frames], np.linalg.norm(points - optimum, axis=1))
+
+
+def _bounds(run: Run, quantities: list[str]) -> tuple[dict[str, Curve], str]:
+    """Theorem 1's bounds where it applies, or else a remark on why it does not."""
+    result = run.result
+    if not (result.parameters and {"objective", "violation"} & set(quantities)):
+        return {}, ""
+    if not result.parameters.meets_theorem:
+        return {}, "; no bound, as beta breaks (44)"
+    if failed := [each.number for each in result.assumptions if each.holds is False]:
+        return {}, f"; no bound, as Assumption {failed[0]} fails"
+    if run.reference() is None:
+        return {}, ""
+    bound = result.bound(np.unique(np.geomspace(1, result.slots, 200).round()))
+    if not np.isfinite(bound.objective).all():
+        return {}, "; no bound, as x = 0 is outside a local set"
+    ticks = bound.slots * run.slot_width
+    return {
+        "objective": Curve(ticks, bound.objective),
+        "violation": Curve(ticks, bound.residual),
+    }, ""
+
+
+def _labelled(runs: Any) -> list[tuple[str, Run]]:
+    if isinstance(runs, Problem | Result | str) or not isinstance(runs, Iterable):
+        raise ModelError("compare takes several runs: a list of results, or a dict with labels.")
+    if isinstance(runs, Mapping):
+        labelled = [(str(label), Run.of(run)) for label, run in runs.items()]
+    else:
+        found = [Run.of(run) for run in runs]
+        captions = Counter(run.caption for run in found)
+        labelled = [
+            (run.caption if captions[run.caption] == 1 else f"{number}. {run.caption}", run)
+            for number, run in enumerate(found, 1)
+        ]
+    if not labelled:
+        raise ModelError("compare was given no runs.")
+    if len({id(run.result) for _, run in labelled}) < len(labelled):
+        raise ModelError(
+            "compare was given one run twice. A problem keeps only its last solve, so collect "
+            "problem.result after each solve, not the problem itself."
+        )
+    return labelled
+
+
+def _visible(values: Array) -> Array:
+    """An exact zero has no place on a logarithmic axis, nor has a diverged run's overflow."""
+    return np.where((values > 0) & (values < 1e100), values, np.nan)
+
+
+def _draw(ax: Axes, times: Array, values: Array, colour: str, gid: str, **look: Any) -> Any:
+    usual = {"linewidth": 1.6, "marker": "o" if len(times) <= 30 else "", "markersize": 3}
+    return ax.plot(times, _visible(values), color=colour, gid=gid, **(usual | look))[0]
+
+
+def _finish(
+    ax: Axes, drawn: list[tuple[Array, Array]], keys: list[Key], unit: str, label: str
+) -> None:
+    """Add the 1/K line and the axes' furniture."""
+    shown = [
+        (times[v > 0], v[v > 0]) for times, values in drawn if ((v := _visible(values)) > 0).any()
+    ]
+    if not shown:
+        ax.text(0.5, 0.5, "zero throughout", ha="center", color=style.INK, transform=ax.transAxes)
+        style.dress(ax, time_label(unit), label)
+        return
+    ax.set(xscale="log", yscale="log")
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(max(bottom, top * _DEPTH), top)
+    # The line passes a little above the end of the curve that falls slowest.
+    first, last = min(times[0] for times, _ in shown), max(times[-1] for times, _ in shown)
+    height = 2.5 * max((times * values)[times >= times[-1] / 2].max() for times, values in shown)
+    height = max(height, first * max(values[0] for _, values in shown))
+    span = np.array([min(max(first, height / top), last / 10), last])
+    span[0] = max(span[0], first)
+    guide = {"color": style.INK, "linestyle": ":", "linewidth": 1.2, "gid": "1/K"}
+    ax.set_ylim(top=max(top, 1.2 * height / span[0]))
+    line = ax.plot(span, height / span, **guide)[0]
+    style.dress(ax, time_label(unit), label)
+    style.legend(ax, [*keys, Key(line, "slope $1/K$", is_math=True)])

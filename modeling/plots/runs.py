@@ -1,0 +1,112 @@
+"""What the figures read from a run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.errors import ModelError, require_choice
+from asynppg.backend.form import Point
+from asynppg.modeling.directory import spread
+from asynppg.modeling.history import History
+from asynppg.modeling.problem import Problem
+from asynppg.modeling.result import Result
+from asynppg.translators.chain import Translation
+
+_MOST_FRAMES = 1200
+# A run that met this tolerance is exact to the eye.
+_TIGHT = 1e-4
+
+
+@dataclass(frozen=True)
+class Run:
+    """A result that has slots to draw."""
+
+    result: Result
+    history: History
+    translation: Translation
+    end: Point
+
+    @staticmethod
+    def of(source: Any) -> "Run":
+        result = source.result if isinstance(source, Problem) else source
+        if result is None and source is not None:
+            raise ModelError("There is no run to plot yet. Call solve() first.")
+        if not isinstance(result, Result):
+            raise ModelError(
+                "A plot takes a solved asynppg.Problem or its .result, not a "
+                f"{type(source).__name__}. For a CVXPY problem, use Problem.from_cvxpy."
+            )
+        if result.history is None or not (result._translation and result._outcome):
+            raise ModelError(f"No slot ran, so there is nothing to plot. {result.message}")
+        return Run(result, result.history, result._translation, result._outcome.ending.point)
+
+    @property
+    def slot_width(self) -> int:
+        return self.result._schedule.network.slot_width
+
+    @property
+    def caption(self) -> str:
+        delay = self.result._schedule.network.max_delay
+        return f"{self.result.method} method, H = {self.slot_width}, D = {delay}"
+
+    @property
+    def has_states(self) -> bool:
+        return len(self.history) > 1
+
+    def require_states(self) -> None:
+        if not self.has_states:
+            raise ModelError(
+                "This run recorded no states, as with history='none', a very large model or a "
+                "cluster. Solve with history='slots', or plot error(), which needs none."
+            )
+
+    def frames(self) -> Array:
+        """The recorded states to draw: an even sample, and one that is dense at the start."""
+        count = len(self.history)
+        early = np.geomspace(1, count, _MOST_FRAMES // 2).astype(int) - 1
+        return np.union1d(spread(np.arange(count), _MOST_FRAMES), early)
+
+    def times(self, ticks: Array, unit: str) -> Array:
+        require_choice("unit", unit, ("slots", "ticks"))
+        return ticks if unit == "ticks" else ticks / self.slot_width
+
+    def reference(self) -> tuple[Array, Array] | None:
+        """x* of P1 and its multiplier, from CVXPY; None if it finds no solution."""
+        try:
+            return self.result._reference
+        except ModelError:
+            return None
+
+    def target(self, own: Array, reference: Array | None) -> tuple[Array | None, str]:
+        """What to draw as the optimum, and whose it is.
+
+        It is CVXPY's, unless the run was certified at another: an optimum need not be unique.
+        """
+        certified = self.result.status == "optimal" and self.result.tol <= _TIGHT
+        if reference is None:
+            return (own if certified else None), "this run's"
+        apart = np.abs(own - reference).max(initial=0) > 0.01 * np.abs(reference).max(initial=0)
+        if certified and apart and not np.allclose(own, reference, atol=_TIGHT):
+            return own, "this run's; CVXPY's differs"
+        return reference, "CVXPY"
+
+
+def time_label(unit: str) -> str:
+    return "tick $t$" if unit == "ticks" else "slots completed, $K$"
+
+
+def scale_time(ax: Axes, times: Array, values: Array) -> None:
+    """Linear time, or logarithmic if most of the motion would be squeezed against the left edge."""
+    with np.errstate(all="ignore"):
+        travelled = np.nancumsum(np.abs(np.diff(values, axis=0)).sum(axis=1))
+    if len(times) > 100 and times[np.argmax(travelled >= 0.75 * travelled[-1])] < times[-1] / 25:
+        ax.set_xscale("log")
+        ax.set_xlim(times[times > 0][0], times[-1])
+        return
+    ax.set_xlim(0, max(times[-1], 1))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))

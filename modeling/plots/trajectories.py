@@ -1,0 +1,122 @@
+"""The states against x*: the paper's Figures 4(b) and 5(b)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.errors import ModelError
+from asynppg.modeling import checks
+from asynppg.modeling.directory import entry_name, find_agents, spread
+from asynppg.modeling.plots import style
+from asynppg.modeling.plots.runs import Run, scale_time, time_label
+from asynppg.modeling.plots.style import PALETTE, Key
+from asynppg.translators.naming import brief
+
+MOST_LINES = 100
+_MOST_TARGET_LINES = 30
+
+
+def states(
+    run: Any,
+    *,
+    ax: Axes | None = None,
+    variables: Any = None,
+    agents: Any = None,
+    unit: str = "slots",
+) -> Axes:
+    """Each entry of the user's variables over time, with its optimal value x* marked.
+
+    Over 100 entries are thinned to an even sample.
+
+    Args:
+        run: A solved `Problem`, or a `Result`.
+        variables: The variables to show. By default all.
+        agents: Names or `Agent` objects, to show only their entries.
+        unit: Of time: "slots" or "ticks".
+    """
+    found = Run.of(run)
+    found.require_states()
+    asked = _columns(found, variables, agents)
+    columns, frames = spread(asked, MOST_LINES), found.frames()
+    times = found.times(found.history.ticks[frames], unit)
+    values = found.history.states[np.ix_(frames, columns)]
+    reference = found.reference()
+    optimum, whose = found.target(found.end.x[columns], reference and reference[0][columns])
+    colours, keys = _colours(found, columns)
+
+    ax = style.axes_or_new(ax)
+    draw_courses(ax, times, values, colours)
+    if optimum is not None:
+        keys.append(Key(draw_targets(ax, optimum, colours), f"$x^*$ ({whose})", is_math=True))
+    detail = found.caption
+    if len(columns) < len(asked):
+        detail += f"; {len(columns):,} of {len(asked):,} entries"
+    style.dress(ax, time_label(unit), "state $x$")
+    style.entitle(ax, "States", detail)
+    style.legend(ax, keys)
+    return ax
+
+
+def draw_courses(ax: Axes, times: Array, values: Array, colours: Sequence[str]) -> None:
+    """A line for each column of `values`. Values too large to scale are a diverged run's."""
+    values = np.where(np.abs(values) < 1e150, values, np.nan)
+    for course, colour in zip(values.T, colours):
+        ax.plot(times, course, color=colour, gid="course", **style.line_style(len(colours)))
+    scale_time(ax, times, values)
+
+
+def draw_targets(ax: Axes, targets: Array, colours: Sequence[str]) -> Any:
+    """Mark where each line should end, and return a handle for the legend.
+
+    Few targets get a dashed line each, and many only a mark on the right edge.
+    """
+    dashes: dict[str, Any] = {"linestyle": (0, (4, 3)), "linewidth": 0.9}
+    mark: dict[str, Any] = {"marker": "<", "markersize": 4.5, "markeredgewidth": 0}
+    few = len(np.unique(targets.round(6))) <= _MOST_TARGET_LINES
+    for target, colour in zip(targets, colours):
+        edge = {"transform": ax.get_yaxis_transform(), "clip_on": False, "gid": "target"}
+        ax.plot([1.008], [target], color=colour, scalex=False, **edge, **mark)
+        if few:
+            ax.axhline(target, color=colour, alpha=0.8, zorder=1.5, **dashes)
+    return style.swatch(style.INK, **(dashes if few else mark | {"linestyle": "none"}))
+
+
+def _columns(run: Run, variables: Any, agents: Any) -> Array:
+    model = run.translation.model
+    blocks = {block.source.id: block for block in model.blocks if block.kind == "variable"}
+    chosen = list(blocks.values())
+    if variables is not None:
+        listed = list(checks.listed(variables))
+        for item in listed:
+            if getattr(item, "id", None) not in blocks:
+                raise ModelError(
+                    f"variables= holds `{brief(item)}`, which is not a variable of this problem. "
+                    "List whole cp.Variable objects."
+                )
+        chosen = [blocks[item.id] for item in listed]
+    wanted = np.zeros(model.size, dtype=bool)
+    for block in chosen:
+        wanted[block.start : block.start + block.size] = True
+    if agents is not None:
+        wanted &= np.isin(model.owner, find_agents(model.declaration, agents))
+    if not wanted.any():
+        raise ModelError("No entry of a variable is left to plot. Widen variables= or agents=.")
+    return np.flatnonzero(wanted)
+
+
+def _colours(run: Run, columns: Array) -> tuple[list[str], list[Key]]:
+    """A few entries are named one by one. Otherwise colours tell agents or populations apart."""
+    declaration, owners = run.translation.model.declaration, run.translation.model.owner[columns]
+    colours, keys = style.agent_colours(declaration, owners)
+    if len(columns) > len(PALETTE):
+        return colours, keys
+    if len(set(colours)) < len(colours):
+        colours = list(PALETTE[: len(columns)])
+    names = [
+        f"{declaration.agent_name(owner)}: {entry_name(run.translation, column)}"
+        for owner, column in zip(owners, columns)
+    ]
+    return colours, [Key(style.swatch(colour), name) for colour, name in zip(colours, names)]
