@@ -1,5 +1,6 @@
 """What a solve has to know of a team whose shards are in other processes."""
 
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 
 from asynppg.backend.arrays import Array
@@ -29,7 +30,7 @@ class Traffic:
     workers: int = 0
     lost_workers: set[str] = field(default_factory=set)
 
-    def count(self, kind: str, payload_size: int) -> None:
-        self.bytes[kind] += payload_size
+    def count(self, kind: str, payloads: Sequence[Sized]) -> None:
+        self.bytes[kind] += sum(map(len, payloads))
         if kind == "slots":
-            self.messages += 1
+            self.messages += len(payloads)

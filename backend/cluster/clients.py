@@ -8,6 +8,11 @@ from typing import Any
 from asynppg.backend.errors import ModelError, require_whole
 
 _LOOPBACK = "127.0.0.1"
+# A terminal sends Ctrl-C to the workers too, but the solve still needs them for its last iterate.
+_IGNORE_CTRL_C = """
+import signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+"""
 
 
 def _distributed() -> Any:
@@ -54,6 +59,7 @@ def local_client(workers: int) -> Iterator[Any]:
         dashboard_address=None,
         scheduler_kwargs=no_dashboard,
         memory_limit=0,
+        preload=[_IGNORE_CTRL_C],
         silence_logs=logging.ERROR,
     )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:

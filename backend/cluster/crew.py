@@ -1,12 +1,13 @@
 """Shards on Dask workers, as a `Crew`."""
 
 import concurrent.futures
-import queue
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import dask
 
@@ -23,10 +24,28 @@ _GRACE_SECONDS = 1.0
 _CLOSING_SECONDS = 0.2
 
 
+class Loss(NamedTuple):
+    address: str
+    cause: str
+    #: Whether it is useless to try this worker again. A broken connection alone may be mended.
+    is_final: bool
+
+
+@dataclass
+class _Request:
+    """One message to every shard, and their replies by shard."""
+
+    kind: str
+    then: Callable[[list[Any]], None] | None
+    replies: dict[int, bytes] = field(default_factory=dict)
+    #: Set once all replies are in, or never will be.
+    ended: threading.Event = field(default_factory=threading.Event)
+
+
 class Workers:
     """One link for each of `addresses`. Requests are answered in order, and may be sent ahead.
 
-    `on_loss(address, is_unreachable)` is told of a lost worker before `TeamLost` is raised.
+    `on_loss` is told of a lost worker before `TeamLost` is raised.
     """
 
     def __init__(
@@ -35,50 +54,51 @@ class Workers:
         addresses: Sequence[str],
         limits: Limits,
         traffic: Traffic,
-        on_loss: Callable[[str, bool], None],
+        on_loss: Callable[[Loss], None],
     ) -> None:
         self._client, self._limits, self._traffic, self._on_loss = client, limits, traffic, on_loss
         self._loop = client.loop.asyncio_loop
         self._silence = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
         self.checkpoint = Checkpoint(traffic)
-        self._inbox: queue.SimpleQueue[tuple[int, bytes | Exception]] = queue.SimpleQueue()
-        self._replies: list[deque[bytes]] = [deque() for _ in addresses]
-        self._unanswered: deque[str] = deque()
+        self._unsettled: deque[_Request] = deque()
+        # The event loop's thread alone changes these two.
+        self._awaited: list[deque[_Request]] = [deque() for _ in addresses]
+        self._failure: tuple[int, Exception] | None = None
         self._links = [
-            Link(client, address, partial(_post, self._inbox, number))
-            for number, address in enumerate(addresses)
+            Link(client, address, partial(self._hear, shard), partial(self._fail, shard))
+            for shard, address in enumerate(addresses)
         ]
 
     def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
-        self.send(method, arguments)
-        while len(self._unanswered) > 1:
-            self.receive()
-        return self.receive()
-
-    def send(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> None:
-        kind = _KINDS.get(method, "slots")
-        encode = wire.encode_model if kind == "data" else wire.encode
-        payloads = [encode((method, given)) for given in arguments]
-        for payload in payloads:
-            self._traffic.count(kind, len(payload))
-        self._unanswered.append(kind)
-        self._on_loop(self._write, payloads)
-
-    def receive(self) -> list[Any]:
-        """Every shard's answer to the oldest request that is still open."""
-        began = time.monotonic()
-        for replies in self._replies:
-            while not replies:
-                self._wait(began)
-        kind, results = self._unanswered.popleft(), []
-        for link, replies in zip(self._links, self._replies):
-            payload = replies.popleft()
-            self._traffic.count(kind, len(payload))
-            result, error = wire.decode(payload)
-            if error:
-                raise ClusterError(f"The worker at {link.address} failed:\n{error}")
-            results.append(result)
+        results: list[Any] = []
+        self.send(method, arguments, results.extend)
+        self.settle()
         return results
+
+    def send(
+        self,
+        method: str,
+        arguments: Sequence[tuple[Any, ...]],
+        then: Callable[[list[Any]], None] | None = None,
+    ) -> None:
+        """Start a call without waiting for it. `settle` passes its results to `then`."""
+        request = _Request(_KINDS.get(method, "slots"), then)
+        encode = wire.encode_model if request.kind == "data" else wire.encode
+        payloads = [encode((method, given)) for given in arguments]
+        self._traffic.count(request.kind, payloads)
+        self._unsettled.append(request)
+        self._on_loop(self._write, request, payloads)
+
+    def settle(self, leave: int = 0) -> None:
+        """Wait for the oldest calls, until at most `leave` are under way."""
+        while len(self._unsettled) > leave:
+            self._wait_for(self._unsettled[0])
+            request = self._unsettled.popleft()
+            payloads = [request.replies[shard] for shard in range(len(self._links))]
+            self._traffic.count(request.kind, payloads)
+            results = [_result(link, payload) for link, payload in zip(self._links, payloads)]
+            if request.then:
+                request.then(results)
 
     def close(self) -> None:
         for link in self._links:
@@ -89,22 +109,35 @@ class Workers:
         if not self._loop.is_closed():
             self._loop.call_soon_threadsafe(function, *arguments)
 
-    def _write(self, payloads: Sequence[bytes]) -> None:
-        for link, payload in zip(self._links, payloads):
+    def _write(self, request: _Request, payloads: Sequence[bytes]) -> None:
+        for link, awaited, payload in zip(self._links, self._awaited, payloads):
+            awaited.append(request)
             link.outbox.put_nowait(payload)
+        if self._failure:
+            request.ended.set()
 
-    def _wait(self, began: float) -> None:
-        try:
-            number, reply = self._inbox.get(timeout=_POLL_SECONDS)
-        except queue.Empty:
+    def _hear(self, shard: int, payload: bytes) -> None:
+        request = self._awaited[shard].popleft()
+        request.replies[shard] = payload
+        if len(request.replies) == len(self._awaited):
+            request.ended.set()
+
+    def _fail(self, shard: int, error: Exception) -> None:
+        self._failure = self._failure or (shard, error)
+        for awaited in self._awaited:
+            for request in awaited:
+                request.ended.set()
+
+    def _wait_for(self, request: _Request) -> None:
+        began = time.monotonic()
+        while not request.ended.wait(_POLL_SECONDS):
             self._check_patience(began)
-            return
-        if isinstance(reply, ClusterError):
-            raise reply
-        if isinstance(reply, Exception):
-            link = self._links[number]
-            self._lose(link, is_unreachable=not link.was_opened)
-        self._replies[number].append(reply)
+        if self._failure and len(request.replies) < len(self._links):
+            shard, error = self._failure
+            if isinstance(error, ClusterError):
+                raise error
+            link = self._links[shard]
+            self._lose(Loss(link.address, str(error) or repr(error), not link.was_opened))
 
     def _check_patience(self, began: float) -> None:
         now = time.monotonic()
@@ -112,13 +145,17 @@ class Workers:
         if (self._limits.cut_short() and is_overdue) or self._client.status != "running":
             raise TeamLost(*self.checkpoint.state)
         for link in self._links:
-            if now - link.last_heard > self._silence:
-                self._lose(link, is_unreachable=True)
+            # Silence counts only while this process listens: it may have been suspended itself.
+            if now - max(link.last_heard, began) > self._silence:
+                self._lose(Loss(link.address, f"it was silent for {self._silence:g} s", True))
 
-    def _lose(self, link: Link, is_unreachable: bool) -> NoReturn:
-        self._on_loss(link.address, is_unreachable)
+    def _lose(self, loss: Loss) -> NoReturn:
+        self._on_loss(loss)
         raise TeamLost(*self.checkpoint.state)
 
 
-def _post(inbox: queue.SimpleQueue[Any], number: int, reply: bytes | Exception) -> None:
-    inbox.put((number, reply))
+def _result(link: Link, payload: bytes) -> Any:
+    result, error = wire.decode(payload)
+    if error:
+        raise ClusterError(f"The worker at {link.address} failed:\n{error}")
+    return result

@@ -19,13 +19,17 @@ _ROLL_CALL_SECONDS = 0.5
 class Link:
     """It runs on the client's event loop, so the caller's thread may have a loop of its own.
 
-    `deliver` gets each reply, and at the end the error that broke the link.
+    `deliver` gets each reply, and `fail` the error that ends the link.
     """
 
     def __init__(
-        self, client: Any, address: str, deliver: Callable[[bytes | Exception], None]
+        self,
+        client: Any,
+        address: str,
+        deliver: Callable[[bytes], None],
+        fail: Callable[[Exception], None],
     ) -> None:
-        self.address, self._client, self._deliver = address, client, deliver
+        self.address, self._client, self._deliver, self._fail = address, client, deliver, fail
         self.last_heard = time.monotonic()
         self.was_opened = False
         self.outbox: asyncio.Queue[bytes] = asyncio.Queue()
@@ -38,9 +42,9 @@ class Link:
             comm = await wire.first_of(self._open(), self._until_unlisted())
             self.was_opened = True
             await wire.first_of(wire.exchange(comm, self.outbox, self._hear), self.closing.wait())
-            self._deliver(ConnectionError("The connection closed."))
+            self._fail(ConnectionError("its connection closed"))
         except Exception as error:
-            self._deliver(error)
+            self._fail(error)
 
     def _hear(self, payload: bytes) -> None:
         self.last_heard = time.monotonic()
@@ -77,7 +81,7 @@ class Link:
         while True:
             await asyncio.sleep(_ROLL_CALL_SECONDS)
             if not await self._client.nthreads([self.address]):
-                raise ConnectionError("The worker left the cluster.")
+                raise ConnectionError("it left the cluster")
 
 
 def _invite_relay(address: str, invitation: str, dask_scheduler: Any) -> str:

@@ -16,7 +16,6 @@ LOG_LIMIT = 16_000_000
 # `as_network` spells the clock out for every agent, so it covers fewer slots than the log.
 _MOST_CLOCK_ENTRIES = 4_000_000
 _MOST_NETWORK_SLOTS = 10_000
-_MOST_SLOTS_IN_A_BATCH = 1_000
 
 
 @dataclass
@@ -68,8 +67,8 @@ class ObservedSchedule(Schedule):
         return min(wanted, self.log.slots)
 
     def longest_batch(self) -> int:
-        # No clock is drawn, but each slot's reports are held until its batch ends.
-        return _MOST_SLOTS_IN_A_BATCH
+        # Slots overlap anyway, so the time that a batch takes would say nothing of their pace.
+        return 1
 
     def delays(self, first: int, slots: int) -> Array:
         logged = [stretch.table()[:, 0] for stretch in self.log.stretches]

@@ -17,9 +17,10 @@ _TIMINGS_KEPT = 5
 
 
 class Report(NamedTuple):
-    #: The shard's part of A x in the shared rows, when the slots ended.
+    #: The shard's part of A x in the shared rows, when the slot ended.
     load: Array
-    frames: Frames
+    #: None unless the slot was recorded.
+    frames: Frames | None
     #: P, which was the same for each of the shard's agents.
     updates: int
     seconds_per_update: float
@@ -32,7 +33,7 @@ class Pacer:
         self._previous_load = np.zeros(0)
 
     def run(self, order: Order, budget: float, is_late: bool, shared_price: Array) -> Report:
-        """Make as many updates a slot as fit in `budget` seconds, from 1 to H.
+        """Run one slot, with as many updates as fit in `budget` seconds, from 1 to H.
 
         With `is_late`, the prices come from the state one slot ago. The rows that are priced here
         then hear that state too, since the paper's delay is the same for everyone.
@@ -44,11 +45,12 @@ class Pacer:
             load[:] = self._previous_load
         self._previous_load = present
         # Empty counts mean one update each, which the kernel makes faster.
-        shape = (order.slots, len(self._shard.part.agents)) if updates > 1 else (0, 0)
+        shape = (1, len(self._shard.part.agents)) if updates > 1 else (0, 0)
         counts = np.full(shape, updates, dtype=np.int32)
         shared_load, frames = self._shard.run(order, shared_price, (counts, counts))
-        self._timings.append((time.perf_counter() - began) / (order.slots * updates))
-        return Report(shared_load, frames, updates, statistics.median(self._timings))
+        self._timings.append((time.perf_counter() - began) / updates)
+        recorded = frames if order.recorded[0] else None
+        return Report(shared_load, recorded, updates, statistics.median(self._timings))
 
     def _choose(self, budget: float) -> int:
         if not self._timings:

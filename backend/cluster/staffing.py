@@ -5,7 +5,7 @@ import concurrent.futures
 import time
 from typing import Any
 
-from asynppg.backend.cluster.crew import Workers
+from asynppg.backend.cluster.crew import Loss, Workers
 from asynppg.backend.cluster.observed import ObservedSchedule
 from asynppg.backend.cluster.teams import ClusterTeam, PacedTeam
 from asynppg.backend.part import Part, divide
@@ -34,12 +34,13 @@ class Staffing:
         self._unreachable: set[str] = set()
         self._last_crew: Workers | None = None
         self._failed_teams = 0
+        self._last_loss = ""
 
     def make_team(self, whole: Part, schedule: Schedule, caution: float, paper: bool) -> Team:
         if self._failed_teams >= MOST_FAILED_TEAMS:
             raise ClusterError(
                 f"Workers were lost {self._failed_teams} times in a row before they made progress. "
-                "Their logs may say why; a common cause is too little memory."
+                f"{self._last_loss}Their logs may say why; a common cause is too little memory."
             )
         seats = _seats(self._wait_for_workers(), float(whole.work().sum()))
         division = divide(whole, len(seats))
@@ -58,10 +59,11 @@ class Staffing:
             crew.close()
             raise
 
-    def _note_loss(self, address: str, is_unreachable: bool) -> None:
-        self.traffic.lost_workers.add(address)
-        if is_unreachable:
-            self._unreachable.add(address)
+    def _note_loss(self, loss: Loss) -> None:
+        self.traffic.lost_workers.add(loss.address)
+        if loss.is_final:
+            self._unreachable.add(loss.address)
+        self._last_loss = f"The last to be lost was {loss.address}: {loss.cause}. "
         made_progress = self._last_crew is not None and self._last_crew.checkpoint.count > 1
         self._failed_teams = 0 if made_progress else self._failed_teams + 1
 
@@ -81,7 +83,7 @@ class Staffing:
         cause = f"is left ({lost} lost)" if lost else "is available"
         raise ClusterError(
             f"No worker {cause}, and none joined the cluster in time (a solve waits for up to "
-            f"{WAIT_SECONDS:g} s). Start workers, or solve without client=."
+            f"{WAIT_SECONDS:g} s). {self._last_loss}Start workers, or solve without client=."
         )
 
     def _listed(self, give_up: float) -> dict[str, int]:

@@ -1,6 +1,8 @@
 """Teams whose shards are on workers. The hub stays in the solving process."""
 
 import time
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +17,6 @@ from asynppg.backend.shard import Shard
 from asynppg.backend.team import Team
 
 _NOTHING = np.zeros(0)
-# A slot's prices leave while the slot before it still runs. Any earlier would break D <= H.
-_SLOTS_IN_FLIGHT = 2
 
 
 class ClusterTeam(Team):
@@ -32,6 +32,7 @@ class ClusterTeam(Team):
         super().start(x, multiplier, weight)
 
     def iterate(self) -> tuple[Array, Array]:
+        self._workers.settle()
         began = time.monotonic()
         x, multiplier = super().iterate()
         self._checkpoint.save(x, multiplier, time.monotonic() - began)
@@ -47,12 +48,21 @@ class ClusterTeam(Team):
         return super().run(order)
 
 
+class _OpenSlot(NamedTuple):
+    delay: int
+    at_hub: list[Frames]
+    #: Where the slot is recorded once it ends, if it is.
+    frames: Frames | None
+
+
 class PacedTeam(ClusterTeam):
     """Lets each worker keep its own pace, and logs the clock and the delays that result.
 
-    A slot lasts as long as the slowest worker needs for one update, and the others fill it. An
-    order's first slot hears the present state, because everyone has just reported. Each later
-    one is priced without waiting for the slot before it, so its news is H ticks old.
+    A slot lasts as long as the slowest worker needs for one update, and the others fill it. Its
+    prices leave while the slot before it still runs, so its news is H ticks old; any earlier would
+    break D <= H. After any other call the workers have all reported, and the news is fresh.
+
+    `run` therefore returns before its slots have ended, and their frames are filled in later.
     """
 
     def __init__(
@@ -60,51 +70,50 @@ class PacedTeam(ClusterTeam):
     ) -> None:
         super().__init__(division, workers, hub)
         self._log, self._budget = log, 0.0
+        self._open: deque[_OpenSlot] = deque()
         log.divide([part.agents for part in division.parts])
 
+    def close(self) -> None:
+        while self._open:  # A slot that was cut off still counts, with the least that it allows.
+            self._log.add(self._open.popleft().delay, [1] * len(self.division.parts))
+        super().close()
+
     def _run_slots(self, order: Order) -> list[Frames]:
-        if self.hub is None:
-            return self._run_apart(order)
-        at_hub, reports = self._run_overlapped(order, self.hub)
-        joined = []
-        for slot, answers in enumerate(reports):
-            self._log.add(SLOT_WIDTH if slot else 0, [report.updates for report in answers])
-            if order.recorded[slot]:
-                joined.append(self._join([*(report.frames for report in answers), at_hub[slot]]))
-        return joined
+        begun = [self._begin_slot(order.single(slot)) for slot in range(order.slots)]
+        return [frames for frames in begun if frames is not None]
 
-    def _run_apart(self, order: Order) -> list[Frames]:
-        """With no row between them, the workers have nothing to wait for."""
-        self._send(order, False, _NOTHING)
-        answers = self._collect()
-        updates = [report.updates for report in answers]
-        for _ in range(order.slots):
-            self._log.add(0, updates)
-        return [self._join([report.frames for report in answers])] if order.recorded.any() else []
-
-    def _run_overlapped(self, order: Order, hub: Shard) -> tuple[list[Frames], list[list[Report]]]:
-        """The hub's frames and the workers' reports, slot by slot."""
-        state = hub.machine.state
-        first_load = state.load.copy()
-        at_hub, reports = [], []
-        for slot in range(order.slots):
-            if slot < _SLOTS_IN_FLIGHT:
-                state.load[:] = first_load
-            else:
-                reports.append(self._collect())
-            single = order.single(slot)
-            at_hub.append(hub.run(single, _NOTHING)[1])
-            self._send(single, slot > 0, state.price)
-        while len(reports) < order.slots:
-            reports.append(self._collect())
-        return at_hub, reports
-
-    def _send(self, order: Order, is_late: bool, price: Array) -> None:
+    def _begin_slot(self, order: Order) -> Frames | None:
+        self._workers.settle(leave=1)
+        # With no row between the workers, there is no news that could be late.
+        is_late = self.hub is not None and bool(self._open)
+        price, at_hub = self._set_prices(order)
+        frames = self._blank_frames(order.depth) if order.recorded[0] else None
+        self._open.append(_OpenSlot(SLOT_WIDTH if is_late else 0, at_hub, frames))
         arguments = [(order, self._budget, is_late, price[own]) for own in self.division.shared]
-        self._workers.send("run_paced", arguments)
+        self._workers.send("run_paced", arguments, self._end_slot)
+        return frames
 
-    def _collect(self) -> list[Report]:
-        answers: list[Report] = self._workers.receive()
-        self._deliver([report.load for report in answers])
-        self._budget = max(report.seconds_per_update for report in answers)
-        return answers
+    def _set_prices(self, order: Order) -> tuple[Array, list[Frames]]:
+        """Price the shared rows by the latest loads, which stand until newer ones arrive."""
+        if self.hub is None:
+            return _NOTHING, []
+        state = self.hub.machine.state
+        latest = state.load.copy()
+        _, frames = self.hub.run(order, _NOTHING)
+        state.load[:] = latest
+        return state.price, [frames]
+
+    def _blank_frames(self, depth: int) -> Frames:
+        x = np.full((1, depth, self.division.columns[-1].stop), np.nan)
+        slack, price = np.full((2, 1, self._row_count), np.nan)
+        return Frames(x, slack, price)
+
+    def _end_slot(self, reports: list[Report]) -> None:
+        slot = self._open.popleft()
+        loads, frames, updates, paces = zip(*reports)
+        self._deliver(loads)
+        self._budget = max(paces)
+        self._log.add(slot.delay, updates)
+        if slot.frames is not None:
+            for blank, values in zip(slot.frames, self._join([*frames, *slot.at_hub])):
+                blank[:] = values

@@ -1,7 +1,7 @@
 """Messages between the solving process and a worker, over one of Dask's own connections.
 
-A connection that stays open costs a third of an actor's call, and tells either end at once when
-the other is gone. It is encrypted whenever the cluster's connections are.
+Unlike an actor, a connection that stays open keeps its messages in order, and tells either end at
+once when the other is gone. It is encrypted whenever the cluster's connections are.
 """
 
 import asyncio
@@ -15,9 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from distributed.protocol import to_serialize
 
 from asynppg.backend import operators
+from asynppg.backend.arrays import Array
 from asynppg.backend.operators import Operator
 
 #: What a worker sends to show that it is alive.
@@ -43,15 +45,29 @@ class _ModelPickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
+def _bare_array(array: Array) -> tuple[Any, ...]:
+    return np.ndarray, (array.shape, array.dtype.str, bytearray(np.ascontiguousarray(array).data))
+
+
+class _ArrayPickler(pickle.Pickler):
+    """NumPy's own description of an array is longer than most of what a slot sends."""
+
+    dispatch_table = {np.ndarray: _bare_array}
+
+
+def _dump(pickler: type[pickle.Pickler], message: Any) -> bytes:
+    stream = io.BytesIO()
+    pickler(stream, pickle.HIGHEST_PROTOCOL).dump(message)
+    return stream.getvalue()
+
+
 def encode(message: Any) -> bytes:
-    return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return _dump(_ArrayPickler, message)
 
 
 def encode_model(message: Any) -> bytes:
     """Like `encode`, for a message that may hold functions."""
-    stream = io.BytesIO()
-    _ModelPickler(stream, pickle.HIGHEST_PROTOCOL).dump(message)
-    return stream.getvalue()
+    return _dump(_ModelPickler, message)
 
 
 def decode(payload: bytes) -> Any:
