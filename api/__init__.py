@@ -1,5 +1,7 @@
 """Model, solve, check and teach multi-agent convex optimization with CVXPY and Asyn-PPG."""
 
+import importlib as _importlib
+
 from asynppg.backend.errors import ModelError
 from asynppg.backend.network import Network
 from asynppg.modeling import cvxpy_method as _cvxpy_method
@@ -24,3 +26,9 @@ __all__ = [
 ]
 
 _cvxpy_method.register()
+
+
+def __getattr__(name: str) -> object:
+    if name == "plots":  # It imports matplotlib.
+        return _importlib.import_module("asynppg.plots")
+    raise AttributeError(f"module 'asynppg' has no attribute {name!r}")

@@ -6,10 +6,11 @@ import cvxpy as cp
 
 from asynppg.backend.errors import ModelError, suggestion
 from asynppg.modeling import checks
-from asynppg.translators.declaration import Party
+from asynppg.translators.declaration import Declaration, Party
 from asynppg.translators.naming import brief
 
 _KEYWORDS = ("smooth", "nonsmooth", "cost", "constraints", "variables")
+_MOST_SHOWN = 4
 
 
 class Agent:
@@ -81,14 +82,20 @@ class Agent:
 
     def __repr__(self) -> str:
         party = self._party
-        parts = [repr(party.name)] + [f"members={party.members}"] * bool(party.members)
-        parts += [f"{keyword}={brief(term)}" for keyword, term in party.costs[:4]]
+        parts = [repr(party.name)]
+        if party.members:
+            parts.append(f"members={party.members}")
+        terms = [f"{keyword}={brief(term)}" for keyword, term in party.costs[:_MOST_SHOWN]]
+        parts += _cut_short(terms, len(party.costs))
         if party.constraints:
-            shown = [brief(c) for c in party.constraints[:4]] + ["..."] * (
-                len(party.constraints) > 4
-            )
-            parts.append(f"constraints=[{', '.join(shown)}]")
+            shown = [brief(constraint) for constraint in party.constraints[:_MOST_SHOWN]]
+            parts.append(f"constraints=[{', '.join(_cut_short(shown, len(party.constraints)))}]")
         return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _repr_html_(self) -> str:
+        from asynppg.modeling.explanation import lesson  # Loads SymPy.
+
+        return lesson.view(type(self).__name__, Declaration((self._party,), (), ()))
 
 
 class Population(Agent):
@@ -101,6 +108,10 @@ class Population(Agent):
 
     def __len__(self) -> int:
         return self._party.members or 0
+
+
+def _cut_short(shown: list[str], count: int) -> list[str]:
+    return [*shown, "..."] if count > len(shown) else shown
 
 
 def _members(

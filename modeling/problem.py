@@ -9,6 +9,7 @@ import cvxpy as cp
 from asynppg.backend.network import Network
 from asynppg.modeling import declaring, options, reference, splitting
 from asynppg.modeling.agent import Agent
+from asynppg.modeling.explanation.document import counted
 from asynppg.modeling.explanation.explanation import Explanation
 from asynppg.modeling.progress import progress_bar
 from asynppg.modeling.result import Result
@@ -146,11 +147,18 @@ class Problem:
         """
         from asynppg.modeling.explanation import lesson  # Loads SymPy.
 
-        if network is None:
-            network = self._result.network if self._result else Network()
-        return lesson.explain(self._declaration, self._sign, network)
+        result = self._result if network is None else None
+        schedule = options.make_schedule(result.network if result else network, self._declaration)
+        return lesson.explain(self._declaration, self._sign, schedule, result)
 
     def __repr__(self) -> str:
-        count, links = self._declaration.agent_count, len(self.coupling)
-        solved = f", {self.status}" if self.status else ""
-        return f"Problem({count:,} agent{'s' * (count != 1)}, {links:,} coupling constraint{'s' * (links != 1)}{solved})"
+        parts = [
+            counted(self._declaration.agent_count, "agent"),
+            counted(len(self.coupling), "coupling constraint"),
+        ]
+        return f"Problem({', '.join([*parts, self.status] if self.status else parts)})"
+
+    def _repr_html_(self) -> str:
+        from asynppg.modeling.explanation import lesson  # Loads SymPy.
+
+        return lesson.view(repr(self), self._declaration, self._sign)

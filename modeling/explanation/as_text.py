@@ -11,6 +11,9 @@ from asynppg.modeling.explanation.escaping import one_line
 
 WIDTH = 100
 _GAP = "   "
+_SHORT, _NARROWEST = 36, 40
+# A control character, which `one_line` leaves in no name.
+_TIE = "\0"
 
 
 def plain(line: Line) -> str:
@@ -27,17 +30,27 @@ def _padded(text: str, width: int) -> str:
     return text + " " * (width - _width(text))
 
 
-def _wrapped(text: str, first: str, rest: str) -> list[str]:
-    if matrix := re.fullmatch(r"(\S+ = )\[(.*; .*)\]", text):
+def _unbroken(line: Line) -> str:
+    """With the spaces in short formulas tied, so that no line breaks there."""
+    parts = (plain([part]) for part in line)
+    return "".join(
+        text.replace(" ", _TIE) if not isinstance(part, str) and len(text) <= _SHORT else text
+        for part, text in zip(line, parts)
+    )
+
+
+def _wrapped(text: str, first: str, rest: str, width: int = WIDTH) -> list[str]:
+    if matrix := re.fullmatch(r"(\S+ = )\[([^][]*; [^][]*)\]", text):
         return _matrix(first + matrix[1], matrix[2])
-    return textwrap.wrap(
+    lines = textwrap.wrap(
         text,
-        WIDTH,
+        width,
         initial_indent=first,
         subsequent_indent=rest,
         break_long_words=False,
         break_on_hyphens=False,
     )
+    return [line.replace(_TIE, " ") for line in lines]
 
 
 def _matrix(head: str, body: str) -> list[str]:
@@ -47,18 +60,33 @@ def _matrix(head: str, body: str) -> list[str]:
     return [head + lines[0], *(" " * _width(head) + line for line in lines[1:])]
 
 
+def _narrowed(widths: list[int]) -> list[int]:
+    """The widest columns give way, down to a width that still reads well."""
+    room = WIDTH - len(_GAP) * len(widths)
+    most = max(widths)
+    while most > _NARROWEST and sum(min(width, most) for width in widths) > room:
+        most -= 1
+    return [min(width, most) for width in widths]
+
+
 def _table(table: Table) -> list[str]:
     header = [plain(line) for line in table.header]
-    rows = [[[plain(line) for line in cell] for cell in row] for row in table.rows]
-    widths = [
-        max(_width(text) for text in [title, *(text for row in rows for text in row[k])])
-        for k, title in enumerate(header)
-    ]
+    rows = [[[_unbroken(line) for line in cell] for cell in row] for row in table.rows]
+    widths = _narrowed(
+        [
+            max(_width(text) for text in [title, *(text for row in rows for text in row[k])])
+            for k, title in enumerate(header)
+        ]
+    )
     if sum(widths) + len(_GAP) * len(widths) > WIDTH:
         return _records(header, rows)
     lines = [header, ["─" * width for width in widths]]
     for row in rows:
-        lines += map(list, itertools.zip_longest(*row, fillvalue=""))
+        cells = (
+            [part for text in cell for part in _wrapped(text, "", "  ", width)]
+            for cell, width in zip(row, widths)
+        )
+        lines += map(list, itertools.zip_longest(*cells, fillvalue=""))
     return [("  " + _GAP.join(map(_padded, line, widths))).rstrip() for line in lines]
 
 
@@ -66,7 +94,7 @@ def _records(header: list[str], rows: list[list[list[str]]]) -> list[str]:
     """A table that is too wide, with each row as a short list."""
     lines, width = [], max(map(_width, header[1:])) + 2
     for name, *cells in rows:
-        lines.append("  " + ", ".join(name))
+        lines += _wrapped(", ".join(name), "  ", "  ")
         for title, texts in zip(header[1:], cells):
             for label, text in zip([title, *[""] * len(texts)], texts):
                 lines += _wrapped(text, "    " + _padded(label, width), " " * (width + 8))
@@ -75,7 +103,7 @@ def _records(header: list[str], rows: list[list[list[str]]]) -> list[str]:
 
 def _block(block: Block) -> list[str]:
     if isinstance(block, Paragraph):
-        return _wrapped(plain(block.line), "", "")
+        return _wrapped(_unbroken(block.line), "", "")
     if isinstance(block, Display):
         width = max(len(label) + 2 if label else 0 for label, _ in block.rows)
         return [

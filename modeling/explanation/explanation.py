@@ -1,11 +1,14 @@
 """What `Problem.explain` returns."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import cvxpy as cp
 
 from asynppg.modeling.explanation import as_html, as_latex, as_markdown, as_text
+from asynppg.modeling.explanation.checking import Check, check
 from asynppg.modeling.explanation.document import Section
+from asynppg.translators.declaration import Declaration
 
 TITLE = "From the model to Asyn-PPG"
 
@@ -56,6 +59,27 @@ class Explanation(_Printable):
         steps: The stages that change something, from the problem as declared to P1.
     """
 
-    def __init__(self, steps: Sequence[Stage], closing: Sequence[Section]) -> None:
+    def __init__(
+        self,
+        declaration: Declaration,
+        sign: float,
+        steps: Sequence[Stage],
+        closing: Sequence[Section],
+    ) -> None:
         super().__init__([*(section for step in steps for section in step._sections), *closing])
         self.steps = tuple(steps)
+        self._declaration, self._sign = declaration, sign
+
+    def check(self, problem: cp.Problem, variables: Any = None, *, tol: float = 1e-5) -> Check:
+        """Test a reformulation of your own against the model. No variable's value changes.
+
+        CVXPY solves both, first as they are and then with the variables pulled toward random
+        targets, which exposes a difference that does not show at the optimum.
+
+        Args:
+            problem: The reformulation. It may have more variables than the model.
+            variables: Maps variables of the model to affine expressions in yours. It is needed
+                for those that you neither reuse nor match in name and shape.
+            tol: The bound on the relative difference between two optimal values.
+        """
+        return check(self._declaration, self._sign, problem, variables, tol)

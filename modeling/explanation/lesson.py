@@ -1,42 +1,180 @@
 """Runs the translation, and tells each of its steps."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import cvxpy as cp
+import numpy as np
 
-from asynppg.backend.network import Network
+from asynppg.backend.schedule import Schedule
 from asynppg.modeling import reference
 from asynppg.modeling.assumptions import check_assumptions
-from asynppg.modeling.explanation.document import Paragraph, Section
+from asynppg.modeling.explanation import as_html, rewriting, update
+from asynppg.modeling.explanation import notation as n
+from asynppg.modeling.explanation.cast import Cast
+from asynppg.modeling.explanation.columns import Columns
+from asynppg.modeling.explanation.declared import Declared
+from asynppg.modeling.explanation.document import (
+    Block,
+    Cell,
+    Display,
+    Paragraph,
+    Section,
+    Table,
+    formulas_in,
+)
 from asynppg.modeling.explanation.explanation import Explanation, Stage
-from asynppg.translators.chain import translate
+from asynppg.modeling.explanation.notation import Math
+from asynppg.modeling.explanation.prose import enumerated, typeset_symbols
+from asynppg.modeling.explanation.standard_form import P1
+from asynppg.modeling.explanation.statements import Statements
+from asynppg.modeling.result import Result
+from asynppg.translators.chain import Translation
 from asynppg.translators.declaration import Declaration
+from asynppg.translators.export import to_cvxpy
+from asynppg.translators.flattening import Flattening
+from asynppg.translators.formulas.step import Formulas
+from asynppg.translators.model import Infeasible, Model
+
+_SETS = "Sets become indicator functions"
+_WHY_SETS = (
+    "P1 has no constraints but A x = 0. The indicator of a set is 0 inside it and infinite "
+    "outside, so as a cost it rules out the same points as the constraint did. Its prox is the "
+    "projection onto the set."
+)
+_STATES = {True: "holds", False: "fails", None: "open"}
 
 
-def _signed(step: Any, sign: float) -> cp.Problem:
-    problem = step.to_cvxpy()
-    return (
-        problem
-        if sign > 0
-        else cp.Problem(cp.Maximize(-problem.objective.expr), problem.constraints)
-    )
+class _Definitions:
+    """Says what each named piece of data is, after the block that first mentions it."""
+
+    def __init__(self) -> None:
+        self._known: set[Math] = set()
+
+    def inserted(self, blocks: Sequence[Block]) -> list[Block]:
+        told: list[Block] = []
+        for block in blocks:
+            needs = dict.fromkeys(need for shown in formulas_in(block) for need in shown.needs)
+            new = [need for need in needs if need not in self._known]
+            self._known.update(new)
+            short, tall = ([need for need in new if need.is_tall == t] for t in (False, True))
+            told.append(block)
+            if short:
+                told.append(
+                    Paragraph(["Data: ", *enumerated([[need] for need in short], "; ", "; "), "."])
+                )
+            if tall:
+                told.append(Display([("", need) for need in tall]))
+        return told
 
 
-def explain(declaration: Declaration, sign: float, network: Network) -> Explanation:
-    translation = translate(declaration)
-    stages = [
-        Stage(
-            1,
-            Section("The problem as declared", []),
-            lambda: reference.centralized(declaration, sign),
-        )
-    ]
-    for step in (translation.flattening, *translation.steps):
-        if step.did_something:
-            section = Section(step.title, [Paragraph([step.reason])])
-            stages.append(Stage(len(stages) + 1, section, functools.partial(_signed, step, sign)))
-    export = functools.partial(_signed, translation.steps[-1], sign)
-    stages.append(Stage(len(stages) + 1, Section("The standard form P1", []), export))
-    notes = [Paragraph([str(a)]) for a in check_assumptions(translation, network)]
-    return Explanation(stages, [Section("The paper's assumptions", notes)])
+class _Lesson:
+    def __init__(self, declaration: Declaration, sign: float) -> None:
+        self._declaration, self._sign = declaration, sign
+        self._declared, self._definitions = Declared(Cast(declaration)), _Definitions()
+        self._stages: list[Stage] = []
+
+    def _section(self, title: str, blocks: Sequence[Block]) -> Section:
+        return Section(title, self._definitions.inserted(blocks))
+
+    def _add(self, title: str, blocks: Sequence[Block], export: Callable[[], cp.Problem]) -> None:
+        self._stages.append(Stage(len(self._stages) + 1, self._section(title, blocks), export))
+
+    def _export(self, model: Model) -> Callable[[], cp.Problem]:
+        return functools.partial(_signed, model, self._sign)
+
+    def _flatten(self, flattening: Flattening, after: Statements) -> None:
+        model, nested = flattening.after, flattening.changed
+        sets = [term.origin for term in model.terms if term.operator.is_set]
+        plain = np.setdiff1d(np.concatenate([nested, *sets]), nested)
+        for title, reason, changed in (
+            (flattening.title, flattening.reason, nested),
+            (_SETS, _WHY_SETS, plain),
+        ):
+            if len(changed):
+                self._add(
+                    title, rewriting.from_declaration(reason, changed, after), self._export(model)
+                )
+
+    def _conflict(self, columns: Columns, found: Infeasible) -> Section:
+        numbers = columns.source_of[found.origins]
+        sources = [columns.cast.sources[k] for k in np.unique(numbers[numbers >= 0])]
+        rows: list[list[Cell]] = [
+            [[source.group.label if source.group else ["coupling"]], self._declared.lines(source)]
+            for source in sources
+        ]
+        if (numbers < 0).any():
+            rows.append([[[n.DOTS]], [[f"and {(numbers < 0).sum():,} more"]]])
+        verdict: list[str | Math] = ["The translation stops here, since these cannot all hold."]
+        if np.isfinite(found.shortfall):
+            verdict += [" They miss each other by ", n.number(found.shortfall, 4), "."]
+        table = Table([["whose"], ["constraint"]], rows)
+        return self._section("The model is infeasible", [Paragraph(verdict), table])
+
+    def _assumptions(
+        self, translation: Translation, p1: P1, schedule: Schedule, feasible: bool | None
+    ) -> Section:
+        rows: list[list[Cell]] = [
+            [
+                [[f"{each.number}. {each.name}"]],
+                [[_STATES[each.holds]]],
+                [typeset_symbols(each.detail)],
+            ]
+            for each in check_assumptions(translation, schedule.network, feasible, p1.mu)
+        ]
+        opening = "The paper's proof of convergence rests on its Assumptions 1 to 7."
+        table = Table([["assumption"], ["here"], ["why"]], rows)
+        return Section("The paper's assumptions", [Paragraph([opening]), table])
+
+    def tell(self, schedule: Schedule, result: Result | None) -> Explanation:
+        declaration, sign = self._declaration, self._sign
+        flattening = Flattening(declaration)
+        original = functools.partial(reference.centralized, declaration, sign)
+        self._add("The problem as declared", self._declared.problem(sign), original)
+        try:
+            translation = Translation(flattening)
+        except Infeasible as found:
+            columns = Columns(self._declared, flattening.after, flattening.entries)
+            self._flatten(flattening, Statements(columns, flattening.after))
+            return Explanation(declaration, sign, self._stages, [self._conflict(columns, found)])
+        columns = Columns(self._declared, translation.model, flattening.entries)
+        after = Statements(columns, flattening.after)
+        self._flatten(flattening, after)
+        for step in translation.steps:
+            if step.did_something:
+                before, after = after, Statements(columns, step.after)
+                if isinstance(step, Formulas):
+                    blocks = rewriting.formula_constants(step.reason, step.changed, after)
+                else:
+                    blocks = rewriting.rewriting(step.reason, step.changed, before, after)
+                self._add(step.title, blocks, self._export(step.after))
+        p1 = P1(after, translation.form)
+        self._add("The standard form P1", p1.blocks(), self._export(translation.model))
+        feasible = {"optimal": True, "infeasible": False}.get(result.status) if result else None
+        parameters = result.parameters if result else None
+        closing = [
+            self._assumptions(translation, p1, schedule, feasible),
+            self._section("What each agent runs", update.blocks(p1, schedule, parameters)),
+        ]
+        return Explanation(declaration, sign, self._stages, closing)
+
+
+def _signed(model: Model, sign: float) -> cp.Problem:
+    problem = to_cvxpy(model)
+    if sign > 0:
+        return problem
+    return cp.Problem(cp.Maximize(-problem.objective.expr), problem.constraints)
+
+
+def explain(
+    declaration: Declaration, sign: float, schedule: Schedule, result: Result | None
+) -> Explanation:
+    """`result` is that of a solve on this schedule, if there was one."""
+    return _Lesson(declaration, sign).tell(schedule, result)
+
+
+def view(title: str, declaration: Declaration, sign: float | None = None) -> str:
+    """HTML for a notebook: a problem as declared or, without a sign, its agents alone."""
+    declared = Declared(Cast(declaration))
+    blocks = declared.agents() if sign is None else declared.problem(sign)
+    return as_html.write([Section(title, _Definitions().inserted(blocks))], "h4")

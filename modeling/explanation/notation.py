@@ -31,6 +31,7 @@ _SIGNS = {
     "∗": r"\ast",
     "·": r"\cdot",
     "×": r"\times",
+    ":": ":",
 }
 _FENCES = {
     "()": ("(", ")"),
@@ -52,6 +53,10 @@ class Math:
     is_tall: bool = False
     #: False if it holds a name that Markdown's formula renderers cannot be trusted with.
     is_portable: bool = True
+    #: The definitions of the named data that it mentions.
+    needs: tuple["Math", ...] = ()
+    #: Its base and its subscript, if it is such a pair.
+    lowered: tuple["Math", "Math"] | None = None
 
     @property
     def element(self) -> str:
@@ -60,7 +65,9 @@ class Math:
 
 def _built(parts: Sequence[Math], text: str, latex: str, mathml: str, binding: int = ATOM) -> Math:
     is_tall = any(part.is_tall for part in parts)
-    return Math(text, latex, mathml, binding, is_tall, all(part.is_portable for part in parts))
+    is_portable = all(part.is_portable for part in parts)
+    needs = tuple(need for part in parts for need in part.needs)
+    return Math(text, latex, mathml, binding, is_tall, is_portable, needs)
 
 
 def row(*parts: Math, binding: int = PRODUCT) -> Math:
@@ -92,10 +99,17 @@ def letter(name: str) -> Math:
     return Math(name, latex, f"<mi>{name}</mi>")
 
 
+def bold(name: str) -> Math:
+    """A Latin letter that stands for a vector or a matrix of P1."""
+    first = ord("𝐀") - ord("A") if name.isupper() else ord("𝐚") - ord("a")
+    return Math(name, rf"\mathbf{{{name}}}", f"<mi>{chr(first + ord(name))}</mi>")
+
+
 def word(name: str) -> Math:
     """The upright name of a function."""
     mathml = f'<mi mathvariant="normal">{html.escape(name)}</mi>'
-    return Math(name, rf"\mathrm{{{escaping.latex(name)}}}", mathml)
+    spaced = escaping.latex(name).replace(" ", r"\,")
+    return Math(name, rf"\mathrm{{{spaced}}}", mathml)
 
 
 def words(text: str) -> Math:
@@ -107,6 +121,9 @@ def identifier(name: str) -> Math:
     """A user's name for a variable. It stays text, and is typeset as one italic symbol."""
     if name in _LETTERS or name in escaping.GREEK or re.fullmatch("[A-Za-z]", name):
         return replace(letter(name), text=name)
+    if numbered := re.fullmatch("([A-Za-z]+)_?([0-9]+|(?<=_)[A-Za-z])", name):
+        script = literal(numbered[2]) if numbered[2].isdecimal() else letter(numbered[2])
+        return replace(subscript(identifier(numbered[1]), script), text=name)
     name = escaping.one_line(name)
     mathml = f'<mtext style="font-style:italic">{html.escape(name)}</mtext>'
     if re.fullmatch("[A-Za-z0-9]+", name):
@@ -117,7 +134,8 @@ def identifier(name: str) -> Math:
 
 def literal(text: str) -> Math:
     """Digits and punctuation."""
-    return Math(text, text.replace(":", "{:}").replace(",", "{,}"), f"<mn>{text}</mn>")
+    latex = re.sub("[-:,]", r"{\g<0>}", text)
+    return Math(text, latex, f"<mn>{text.replace('-', '−')}</mn>")
 
 
 def number(value: float, digits: int = 6) -> Math:
@@ -168,10 +186,12 @@ def _script_text(script: Math) -> str:
 
 
 def subscript(base: Math, script: Math) -> Math:
-    latex = f"{{{base.latex}}}_{{{script.latex}}}"
+    text, parts = f"{base.text}_{_script_text(script)}", [base, script]
+    if base.lowered:
+        base, script = base.lowered[0], listed([base.lowered[1], script])
+    latex = f"{base.latex}_{{{script.latex}}}"
     mathml = f"<msub>{base.element}{script.element}</msub>"
-    shown = _built([base, script], f"{base.text}_{_script_text(script)}", latex, mathml)
-    return replace(shown, is_tall=base.is_tall)
+    return replace(_built(parts, text, latex, mathml), is_tall=base.is_tall, lowered=(base, script))
 
 
 def superscript(base: Math, script: Math) -> Math:
@@ -180,9 +200,8 @@ def superscript(base: Math, script: Math) -> Math:
     # A bare base lets LaTeX stack the two scripts, and break a line inside parentheses.
     latex = f"{base.latex}^{{{script.latex}}}"
     mathml = f"<msup>{base.element}{script.element}</msup>"
-    if stacked := re.fullmatch("<msub>(.*)</msub>", base.mathml):
-        is_one = base.mathml.count("<msub>") == 1 or base.text.startswith("‖")
-        mathml = f"<msubsup>{stacked[1]}{script.element}</msubsup>" if is_one else mathml
+    if base.lowered:
+        mathml = f"<msubsup>{''.join(p.element for p in (*base.lowered, script))}</msubsup>"
     shown = _built([base, script], base.text + raised, latex, mathml, POWER)
     return replace(shown, is_tall=base.is_tall)
 
@@ -211,9 +230,20 @@ def norm(inner: Math, kind: str) -> Math:
 
 
 def summed(index: Math, body: Math) -> Math:
-    sigma = Math("Σ", r"\sum", '<mo lspace="0" rspace="0">∑</mo>')
-    head = replace(subscript(sigma, index), latex=rf"\sum_{{{index.latex}}}")
-    return row(head, SPACE, tight(body, PRODUCT))
+    sigma = Math("Σ", r"{\textstyle\sum}", '<mo largeop="false" lspace="0" rspace="0">∑</mo>')
+    return row(subscript(sigma, index), SPACE, tight(body, PRODUCT))
+
+
+def reals(shape: Sequence[int]) -> Math:
+    """The space of arrays of a shape."""
+    if not shape:
+        return REALS
+    sizes = joined(Math("×", r"\times", "<mi>×</mi>"), (literal(str(size)) for size in shape))
+    return replace(superscript(REALS, sizes), text=f"ℝ^{sizes.text}")
+
+
+def indicator(condition: Math) -> Math:
+    return call(INDICATOR, condition)
 
 
 def matrix(cells: Sequence[Sequence[Math]]) -> Math:
@@ -235,7 +265,7 @@ def marked(part: Math) -> Math:
     """In the colour of what is new, where the output has colours."""
     chunks = (f'<mrow class="new">{chunk}</mrow>' for chunk in part.mathml.split(BREAK))
     latex = rf"\begingroup{MARK} {part.latex}\endgroup"
-    return replace(part, latex=latex, mathml=BREAK.join(chunks))
+    return replace(part, latex=latex, mathml=BREAK.join(chunks), lowered=None)
 
 
 SPACE = Math(" ", r"\,", '<mspace width="0.17em"></mspace>')
@@ -243,7 +273,11 @@ NOTHING = Math("", "", "")
 COMMA = Math(", ", r",\allowbreak", f'<mo form="infix">,</mo>{BREAK}')
 MINUS = Math("−", "-", '<mo form="prefix" lspace="0" rspace="0">−</mo>')
 DOTS = Math("…", r"\dots", "<mi>…</mi>")
-ONES = Math("1", r"\mathbf{1}", "<mn>𝟏</mn>")
+ONES = Math("𝟏", r"\mathbf{1}", "<mn>𝟏</mn>")
 REALS = Math("ℝ", r"\mathbb{R}", '<mi mathvariant="normal">ℝ</mi>')
 INDICATOR = Math("I", r"\mathbb{I}", '<mi mathvariant="normal">𝕀</mi>')
 ZERO = literal("0")
+INDEX = letter("i")
+CONE = Math("K", r"\mathcal{K}", "<mi>𝒦</mi>")
+NABLA = Math("∇", r"\nabla", '<mi mathvariant="normal">∇</mi>')
+EMPTY = Math("", "{}", "<mrow></mrow>")

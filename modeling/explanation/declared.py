@@ -1,0 +1,153 @@
+"""The model as the user wrote it."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from asynppg.modeling.explanation import algebra as a
+from asynppg.modeling.explanation import notation as n
+from asynppg.modeling.explanation.cast import COST_ROLES, Cast, Group, Source
+from asynppg.modeling.explanation.document import (
+    Block,
+    Display,
+    Line,
+    Paragraph,
+    Table,
+    counted,
+    pruned,
+)
+from asynppg.modeling.explanation.glossary import Glossary
+from asynppg.modeling.explanation.members import MemberSpeaker, Mixed, WholeSpeaker
+from asynppg.modeling.explanation.notation import Math
+from asynppg.modeling.explanation.prose import enumerated
+
+_STRUCTURES = {"symmetric": "symmetric", "diag": "diagonal", "sparsity": "sparse"}
+
+
+class Declared:
+    """Formulas for what the user wrote. They need no translation, nor values for Parameters."""
+
+    def __init__(self, cast: Cast) -> None:
+        self.cast, self.glossary = cast, Glossary(cast)
+
+    def symbol(self, source: Source) -> Math:
+        """That of a variable."""
+        name = self.glossary.stem_of(source)
+        return n.subscript(name, n.INDEX) if source.group and source.group.is_indexed else name
+
+    def lines(self, source: Source) -> list[Line]:
+        """A term, a constraint, or the constraints in a variable's attributes."""
+        if source.role == "attribute":
+            conditions = zip(*(_conditions(variable) for variable in source.items))
+            return [self._line(source.group, "constraint", items) for items in conditions]
+        return [self._line(source.group, source.role, source.items)]
+
+    def _line(self, group: Group | None, role: str, items: Any) -> Line:
+        is_cost, whole = role in COST_ROLES, WholeSpeaker(self.glossary)
+        note = []
+        if group and group.is_population:
+            member = MemberSpeaker(self.glossary, len(group.agents))
+            try:
+                return [a.typeset(member.share(items[0])) if is_cost else member.constraint(items)]
+            except Mixed:
+                note = [" (all members together)"]
+        return [a.typeset(whole.added_up(items)) if is_cost else whole.constraint(items), *note]
+
+    def _variable(self, source: Source) -> Line:
+        variable = source.items[0]
+        shape = (
+            variable.shape[1:] if source.group and source.group.is_population else variable.shape
+        )
+        given = variable.attributes
+        notes = [f", {word}" for key, word in _STRUCTURES.items() if given[key] is not False]
+        return [n.related(self.symbol(source), "∈", n.reals(shape)), *notes]
+
+    def agents(self) -> list[Block]:
+        rows = []
+        for group in self.cast.groups:
+            variables = [self._variable(s) for s in group.sources if s.role == "attribute"]
+            terms = [self.lines(s)[0] for s in group.sources if s.role in COST_ROLES]
+            costs = [line if not k else _continued(line) for k, line in enumerate(terms)]
+            rules = [
+                line for s in group.sources if s.role not in COST_ROLES for line in self.lines(s)
+            ]
+            if group.unshown:
+                rules.append([f"and {group.unshown:,} more variables, terms or constraints"])
+            rows.append([[group.label], variables, costs or [[n.ZERO]], rules])
+        header = [["agent"], ["variables"], ["cost"], ["local constraints"]]
+        blocks: list[Block] = [pruned(Table(header, rows))]
+        notes = [part for group in self.cast.groups for part in self._index_note(group)]
+        if self.cast.unshown_agents:
+            notes.append(f"Not shown: {counted(self.cast.unshown_agents, 'more agent')}.")
+        return blocks + ([Paragraph(notes)] if notes else [])
+
+    def _index_note(self, group: Group) -> Line:
+        if not group.is_indexed:
+            return []
+        count, name = len(group.agents), self.cast.declaration.agent_name
+        if count <= 8 and not group.is_population:
+            names = enumerated([name(agent)] for agent in group.agents)
+        else:
+            names = [f"{name(group.agents[0])} to {name(group.agents[-1])}"]
+        note = ["The row ", *group.label, f" stands for {counted(count, 'agent')}, ", *names]
+        source = group.sources[0] if group.sources else None
+        if source and source.role == "attribute" and not group.is_population:
+            first, last = (self.glossary.variable(source.items[k]) for k in (0, -1))
+            note += [", and ", self.symbol(source), " for ", n.listed([first, n.DOTS, last])]
+        return [*note, ". "]
+
+    def problem(self, sign: float) -> list[Block]:
+        cast = self.cast
+        opening = f"There {'is' if cast.declaration.agent_count == 1 else 'are'} "
+        opening += f"{counted(cast.declaration.agent_count, 'agent')}. "
+        opening += "Each decides its own variables, and knows only its own cost and constraints."
+        if sign < 0:
+            opening += " The model maximizes, so the costs here are its terms with the sign turned."
+        agents = self.agents()
+        goal = [n.words("the sum of the agents' costs")]
+        for source in cast.shared:
+            if source.role == "shared_cost":
+                goal += [
+                    part for part in _continued(self.lines(source)[0]) if isinstance(part, Math)
+                ]
+        rows = [("minimize", n.row(*goal))]
+        for source in cast.shared:
+            if source.role == "coupling":
+                rule = WholeSpeaker(self.glossary).constraint(source.items)
+                rows.append(("" if len(rows) > 1 else "subject to", rule))
+        if cast.unshown_shared:
+            rows.append(("", n.words(f"and {cast.unshown_shared:,} more that the agents share")))
+        together = "Together, and each within its local constraints, they solve:"
+        return [Paragraph([opening]), *agents, Paragraph([together]), Display(rows)]
+
+
+def _continued(line: Line) -> Line:
+    """A term that is added to the one before."""
+    first, *rest = line
+    assert isinstance(first, Math)
+    lead = n.SPACE if first.text.startswith("−") else n.sign("+")
+    return [n.row(n.EMPTY, lead, first), *rest]
+
+
+def _conditions(variable: cp.Variable) -> list[cp.Constraint]:
+    given, zero = variable.attributes, np.zeros(variable.shape)
+    conditions = []
+    if given["nonneg"] or given["pos"]:
+        conditions.append(cp.NonNeg(variable))
+    if given["nonpos"] or given["neg"]:
+        conditions.append(variable <= zero)
+    if given["PSD"] or given["NSD"]:
+        conditions.append(cp.PSD(variable if given["PSD"] else -variable))
+    if given["bounds"] is not None:
+        lower, upper = variable.bounds
+        if _is_bound(lower):
+            conditions.append(variable >= lower)
+        if _is_bound(upper):
+            conditions.append(variable <= upper)
+    return conditions
+
+
+def _is_bound(bound: Any) -> bool:
+    is_array = isinstance(bound, np.ndarray | float)
+    return bound is not None and not (is_array and np.isinf(bound).all())

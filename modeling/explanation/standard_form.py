@@ -1,0 +1,194 @@
+"""P1 for this model: what each agent holds, and the matrix A."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.curvature import agent_constants
+from asynppg.backend.form import StandardForm
+from asynppg.modeling.explanation import algebra as a
+from asynppg.modeling.explanation import notation as n
+from asynppg.modeling.explanation.cast import Group
+from asynppg.modeling.explanation.columns import Unknown
+from asynppg.modeling.explanation.document import (
+    Block,
+    Cell,
+    Display,
+    Line,
+    Paragraph,
+    Table,
+    counted,
+)
+from asynppg.modeling.explanation.notation import Math
+from asynppg.modeling.explanation.prose import formula, prose
+from asynppg.modeling.explanation.rewriting import extent
+from asynppg.modeling.explanation.statements import Rule, Statements
+from asynppg.modeling.explanation.terms import Summand
+
+_MOST_BLOCK_COLUMNS, _MOST_BLOCK_ROWS = 10, 14
+
+
+class Holding(NamedTuple):
+    """A row of the agents' table."""
+
+    label: Line
+    unknowns: list[Math]
+    summands: list[Summand]
+    #: Whose constants it shows. None for shared terms that some members of a group hold.
+    agents: Array | None
+
+
+class P1:
+    def __init__(self, statements: Statements, form: StandardForm) -> None:
+        self.statements, self.form = statements, form
+        self.columns, self.cast = statements.columns, statements.columns.cast
+        self.lipschitz, self.mu = agent_constants(form.costs, form.owner, form.agent_count)
+        self._unnamed_holders = np.unique(form.owner[self.columns.unknown_of < 0])
+
+    @cached_property
+    def rules(self) -> list[tuple[Rule, Math]]:
+        """The rows of A x = 0, each with the symbol of its price. Coupling rows come first."""
+        sources = sorted(self.cast.sources, key=lambda source: source.group is not None)
+        rules = [rule for source in sources for rule in self.statements.rules(source)]
+        is_alone = len(rules) == 1 and not len(self.statements.unshown_rows())
+        prices = []
+        for number, rule in enumerate(rules, 1):
+            price = (
+                n.letter("λ") if is_alone else n.subscript(n.letter("λ"), n.literal(str(number)))
+            )
+            prices.append(n.subscript(price, n.INDEX) if rule.body.group else price)
+        return list(zip(rules, prices))
+
+    def _holdings(self, group: Group) -> list[Holding]:
+        statements, agents = self.statements, group.agents
+        own = [u.symbol for source in group.sources for u in statements.unknowns(source)]
+        summands = statements.summands(group.sources)
+        taken, shared = [], statements.summands(self.cast.shared, agents)
+        for source in self.cast.shared:
+            for unknown in statements.unknowns(source):
+                held = unknown.columns[np.isin(self.form.owner[unknown.columns], agents)]
+                if len(held):
+                    taken.append(a.typeset(statements.entries(unknown, held).formula()))
+        dots = [n.DOTS] if np.isin(agents, self._unnamed_holders).any() else []
+        if not group.is_indexed or not (taken or shared):
+            return [Holding(group.label, own + taken + dots, summands + shared, agents)]
+        extra = Holding(["some of them, also"], taken, shared, None)
+        return [Holding(group.label, own + dots, summands, agents), extra]
+
+    def _functions(self, holdings: Sequence[Holding]) -> Table:
+        unshown = [self.statements.unshown_holders(smooth=smooth) for smooth in (True, False)]
+        rows = []
+        for label, unknowns, summands, agents in holdings:
+            cells: list[Cell] = [[label], [[n.listed(unknowns)]] if unknowns else []]
+            for is_smooth, others in zip((True, False), unshown):
+                terms = [each.formula for each in summands if bool(each.prox) != is_smooth]
+                is_partial = agents is not None and bool(np.isin(agents, others).any())
+                cells.append([[a.typeset(a.chained(terms, is_partial=is_partial))]])
+            rows.append(cells)
+        return Table([["agent"], prose("$x_i$"), prose("$f_i$"), prose("$h_i$")], rows)
+
+    def _constants(self, holdings: Sequence[Holding]) -> Table:
+        rows = []
+        for label, _, summands, agents in holdings:
+            proxes = dict.fromkeys(each.prox for each in summands if each.prox)
+            cells: list[Cell] = [[label], [["; ".join(proxes) or "identity"]], [], []]
+            if agents is not None:
+                cells[2:] = [[extent(values[agents])] for values in (self.lipschitz, self.mu)]
+            rows.append(cells)
+        return Table([["agent"], prose("prox of $h_i$"), prose("$L_i$"), prose("$μ_i$")], rows)
+
+    def _block_columns(self) -> list[tuple[Unknown, int | None]]:
+        """The unknowns in A by their holders, with a group's members apart if there is room."""
+        present = {unknown for rule, _ in self.rules for unknown in rule.body.unknowns}
+        unknowns = [unknown for unknown in self.columns.unknowns if unknown in present]
+        counts = [len(u.group.agents) if u.group else 1 for u in unknowns]
+        found: list[tuple[Unknown, int | None]] = [(unknown, None) for unknown in unknowns]
+        if sum(counts) <= _MOST_BLOCK_COLUMNS and not any(r.body.group for r, _ in self.rules):
+            found = [
+                (u, k if u.group else None) for u, c in zip(unknowns, counts) for k in range(c)
+            ]
+        return sorted(
+            found, key=lambda pair: self._holders(*pair)[-1 if pair[0].source.group is None else 0]
+        )
+
+    def _holders(self, unknown: Unknown, member: int | None) -> Array:
+        if member is not None and unknown.group:
+            return unknown.group.agents[[member]]
+        return np.unique(self.form.owner[unknown.columns])
+
+    def _block_table(self, columns: list[tuple[Unknown, int | None]]) -> Table:
+        header: list[Line] = [["price"]]
+        holders: list[Cell] = [[["held by"]]]
+        for unknown, member in columns:
+            agents = self._holders(unknown, member)
+            is_whole = member is None
+            header.append(
+                [
+                    unknown.symbol
+                    if member is None
+                    else self.columns.symbol_of_member(unknown, member)
+                ]
+            )
+            name = self.cast.declaration.agent_name(agents[0]) if len(agents) == 1 else "several"
+            holders.append([unknown.group.label if unknown.group and is_whole else [name]])
+        rows: list[list[Cell]] = []
+        for rule, price in self.rules:
+            blocks = (rule.body.coefficient(unknown, member) for unknown, member in columns)
+            shown = (a.typeset(block.as_block() if len(block.values) else 0) for block in blocks)
+            rows.append([[[price]], *([[block]] for block in shown)])
+        return Table(header, [*rows, holders])
+
+    def _matrix(self) -> list[Block]:
+        (height, width), entries = self.form.A.shape, self.form.A.nnz
+        if not height:
+            return [Paragraph(prose("No row links the variables, so $A$ is empty."))]
+        size = f"$A$ has {counted(height, 'row')}, {counted(width, 'column')} and "
+        size += f"{counted(entries, 'nonzero entry', 'nonzero entries')}. "
+        rows = [
+            [[[price]], [[rule.shown]], [[f"{rule.body.affine.size:,}"]], [_reach(rule)]]
+            for rule, price in self.rules
+        ]
+        if unshown := len(self.statements.unshown_rows()):
+            rows.append([[[n.DOTS]], [["not shown"]], [[f"{unshown:,}"]], []])
+        blocks: list[Block] = [
+            Paragraph(prose(size + "Each row of $A x = 0$ has a price, its multiplier:")),
+            Table([["price"], ["equation"], ["rows"], ["whose"]], rows),
+        ]
+        columns = self._block_columns()
+        if 0 < len(columns) <= _MOST_BLOCK_COLUMNS and len(self.rules) <= _MOST_BLOCK_ROWS:
+            words = "In blocks, where $A_i$ is made of the columns that agent $i$ holds:"
+            blocks += [Paragraph(prose(words)), self._block_table(columns)]
+        return blocks
+
+    def blocks(self) -> list[Block]:
+        each = n.summed(n.INDEX, formula("f_i(x_i) + h_i(x_i)"))
+        if constant := self.statements.model.constant:
+            each = n.related(each, "−" if constant < 0 else "+", n.number(abs(constant)))
+        rows = n.related(
+            formula("A x"),
+            "=",
+            n.summed(n.INDEX, a.beside(formula("A_i"), formula("x_i"))),
+            "=",
+            n.ZERO,
+        )
+        holdings = [holding for group in self.cast.groups for holding in self._holdings(group)]
+        meaning = (
+            "Agent $i$ holds the vector $x_i$. It follows the gradient of the smooth part $f_i$ of "
+            "its cost, and meets the rest, $h_i$, through a prox. Only linear rows link the agents."
+        )
+        curvature = "The curvature of $f_i$ lies between $μ_i$ and $L_i$:"
+        return [
+            Display([("minimize", each), ("subject to", rows)]),
+            Paragraph(prose(meaning)),
+            self._functions(holdings),
+            Paragraph(prose(curvature)),
+            self._constants(holdings),
+            *self._matrix(),
+        ]
+
+
+def _reach(rule: Rule) -> Line:
+    return rule.source.group.label if rule.source.group else ["shared"]

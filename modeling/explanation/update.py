@@ -1,0 +1,187 @@
+"""The update that each agent runs, with this model's numbers."""
+
+import numpy as np
+
+from asynppg.backend.errors import ModelError
+from asynppg.backend.paper import PaperParameters, choose_parameters
+from asynppg.backend.part import Layout, arrange
+from asynppg.backend.restarted import damping_and_caution
+from asynppg.backend.schedule import Schedule
+from asynppg.backend.solve import default_max_slots
+from asynppg.modeling.explanation import algebra as a
+from asynppg.modeling.explanation import notation as n
+from asynppg.modeling.explanation.algebra import Expr
+from asynppg.modeling.explanation.columns import Unknown
+from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Table
+from asynppg.modeling.explanation.notation import Math
+from asynppg.modeling.explanation.prose import enumerated, formula, prose
+from asynppg.modeling.explanation.rewriting import extent
+from asynppg.modeling.explanation.standard_form import P1
+from asynppg.modeling.explanation.terms import Summand
+
+#: Beyond this many rows and columns, ||A|| may take longer to find than a lesson should.
+_LARGEST_NORM = 1500
+_MOST_PRICES = 4
+_STEP = n.letter("η")
+
+
+class _Updates:
+    """Each unknown's step, from the summands and the rows in which it appears."""
+
+    def __init__(self, p1: P1) -> None:
+        self._p1, statements = p1, p1.statements
+        self._summands = statements.summands(p1.cast.sources)
+        self._unshown = [statements.unshown_holders(smooth=smooth) for smooth in (True, False)]
+        unshown_rows = statements.model.rows.body.take(statements.unshown_rows())
+        self._in_unshown_rows = set(np.unique(p1.columns.unknown_of[unshown_rows.columns]).tolist())
+
+    def _touching(self, unknown: Unknown, *, smooth: bool) -> list[Summand] | None:
+        """None if there may be more than the lesson shows."""
+        if np.isin(self._p1.form.owner[unknown.columns], self._unshown[not smooth]).any():
+            return None
+        own = (s for s in self._summands if any(unknown in part.unknowns for part in s.arguments))
+        return [summand for summand in own if bool(summand.prox) != smooth]
+
+    def _gradient(self, unknown: Unknown) -> Expr:
+        summands = self._touching(unknown, smooth=True)
+        if summands is None or any(
+            s.pulls is None or s.arguments[0].group is not unknown.group for s in summands
+        ):
+            return a.piece(n.row(n.subscript(n.NABLA, unknown.symbol), formula("f_i")))
+        pulls = [pull for summand in summands for pull in summand.pulls or ()]
+        return a.chained(
+            [
+                linear.coefficient(unknown).transposed_times(slope())
+                for linear, slope in pulls
+                if unknown in linear.unknowns
+            ]
+        )
+
+    def _charge(self, unknown: Unknown) -> Expr:
+        rules = [(rule, price) for rule, price in self._p1.rules if unknown in rule.body.unknowns]
+        blocks = [rule.body.coefficient(unknown) for rule, _ in rules]
+        is_uneven = any(b.members and len(np.unique(b.member)) < b.members for b in blocks)
+        is_unshown = self._p1.columns.unknowns.index(unknown) in self._in_unshown_rows
+        if is_unshown or (is_uneven and len(rules) > 1) or len(rules) > _MOST_PRICES:
+            return a.piece(n.subscript(n.fenced(formula("A' λ")), unknown.symbol))
+        prices = (a.piece(price) for _, price in rules)
+        return a.chained([block.transposed_times(price) for block, price in zip(blocks, prices)])
+
+    def _prox(self, unknown: Unknown, moved: Expr) -> Expr:
+        summands, model = self._touching(unknown, smooth=False), self._p1.statements.model
+        others = [s for s in summands or () if s.prox not in ("clip", "constant")]
+        if summands is None or len(others) > 1 or any(s.threshold is None for s in others):
+            return a.call(n.subscript(n.word("prox"), formula("η h_i")), moved)
+        if others:
+            moved = a.call("soft", moved, others[0].threshold * a.piece(_STEP))
+        lower, upper = model.lower[unknown.columns], model.upper[unknown.columns]
+        entries = self._p1.statements.entries(unknown, unknown.columns)
+        if (lower == upper).all():
+            return entries.data(lower)[0]
+        if np.isinf(lower).all():
+            return moved if np.isinf(upper).all() else a.call("min", moved, entries.data(upper)[0])
+        if np.isinf(upper).all():
+            return a.call("max", moved, entries.data(lower)[0])
+        return a.call("clip", moved, entries.data(lower)[0], entries.data(upper)[0])
+
+    def _step(self, unknown: Unknown) -> Math:
+        moved = a.piece(unknown.symbol)
+        force = a.chained([self._gradient(unknown), self._charge(unknown)])
+        if force != 0:
+            factor, rest = a.factored(force)
+            moved -= factor * a.piece(a.beside(_STEP, rest))
+        return n.related(unknown.symbol, "←", a.typeset(self._prox(unknown, moved)))
+
+    def table(self) -> Table:
+        p1, rows = self._p1, []
+        for group in p1.cast.groups:
+            own = [u for u in p1.columns.unknowns if u.source.group is group]
+            if own:
+                rows.append([[group.label], [[self._step(unknown)] for unknown in own]])
+        for unknown in p1.columns.unknowns:
+            if unknown.source.group is None:
+                agents = np.unique(p1.form.owner[unknown.columns])
+                name = p1.cast.declaration.agent_name(agents[0]) if len(agents) == 1 else "several"
+                rows.append([[[name]], [[self._step(unknown)]]])
+        return Table([["agent"], ["on each of its ticks"]], rows)
+
+
+def _value(symbol: str, value: float) -> Math:
+    return n.related(formula(symbol), "=", n.number(value, 4))
+
+
+def _paper(
+    p1: P1, layout: Layout, schedule: Schedule, given: PaperParameters | None
+) -> list[Block]:
+    opening = "With method='paper', which is Algorithm 1, the penalty grows and the steps shrink"
+    rules = [formula("λ = β (1/α_0 + m) A x^d"), formula("1/η = P_{i,m} (Q + κ (1/α_0 + m + 1))")]
+    blocks: list[Block] = [Paragraph([opening + ":"]), Display([("", rule) for rule in rules])]
+    if given is None and min(p1.form.A.shape) > _LARGEST_NORM:
+        return [*blocks, Paragraph(["A solve with that method finds the constants."])]
+    try:
+        slots = default_max_slots(layout.part, schedule)
+        found = given or choose_parameters(p1.form, schedule.network, slots)
+    except ModelError as refusal:
+        return [*blocks, Paragraph([str(refusal)])]
+    norm = n.fenced(n.bold("A"), "‖‖")
+    spread = 2 * (found.slot_width + found.max_delay) * found.beta * found.Pi * found.norm_A**2
+    kappa = n.row(formula("2 (H + D) β Π"), n.SPACE, n.superscript(norm, n.literal("2")))
+    values = [
+        _value("α_0", found.alpha0),
+        _value("β", found.beta),
+        _value("Q", found.Q[-1]),
+        _value("Π", found.Pi),
+        n.related(norm, "=", n.number(found.norm_A, 4)),
+        n.related(formula("κ"), "=", kappa, "=", n.number(spread, 4)),
+    ]
+    whose = "The last solve used " if given else "For this model, Theorem 2 allows "
+    return [*blocks, Paragraph([whose, *enumerated([value] for value in values), "."])]
+
+
+def _restarted(layout: Layout, schedule: Schedule) -> list[Block]:
+    damping, caution = damping_and_caution(schedule)
+    part, weight = layout.part, layout.magnitudes.weight
+    opening = (
+        "With method='restarted', the default, the penalty need not grow, because it is added to "
+        "an estimate $ν$ of the multiplier:"
+    )
+    rules = ["ν ← ν + γ ρ A x^d", "λ = ν + ρ A x^d", "1/η = P_{i,m} (L + 1/τ)"]
+    values: list[Line] = [[_value("γ", damping)]]
+    if len(part.rate) and part.mass.any():
+        steps = caution / (weight * part.mass[part.mass > 0])
+        values.append([*prose("the run starts with $ρ$ = "), *extent(weight * part.rate, 3)])
+        values.append([*prose("$τ$ = "), *extent(steps, 3)])
+    closing = (
+        ". Each row has its own $ρ$, and each coordinate its own $τ$ and its own bound $L$ on the "
+        "curvature. Restarts rebalance $ρ$ against $τ$."
+    )
+    if len(layout.slack_rows):
+        closing += " Slacks and lifted variables with a prox are stepped exactly, with their price."
+    return [
+        Paragraph(prose(opening)),
+        Display([("", formula(rule)) for rule in rules]),
+        Paragraph(["Here ", *enumerated(values), *prose(closing)]),
+    ]
+
+
+def blocks(p1: P1, schedule: Schedule, parameters: PaperParameters | None) -> list[Block]:
+    network = schedule.network
+    opening = (
+        f"Time is cut into slots of $H = {network.slot_width}$ "
+        f"{'tick' if network.slot_width == 1 else 'ticks'}. When slot $m$ starts, everyone hears a "
+        f"copy $x^d$ of the state that is at most $D = {network.max_delay}$ ticks old, which sets "
+        "the prices $λ$. Agent $i$ then acts on $P_{i,m}$ of the slot's ticks, and each time takes "
+        "one proximal gradient step at those prices:"
+    )
+    moved = formula("x_i - η (∇f_i(x_i) + A_i' λ)")
+    rule = n.related(
+        formula("x_i"), "←", n.call(n.subscript(n.word("prox"), formula("η h_i")), moved)
+    )
+    layout = arrange(p1.form, exact_slacks=True)
+    return [
+        Paragraph(prose(opening)),
+        Display([("", rule)]),
+        _Updates(p1).table(),
+        *_paper(p1, layout, schedule, parameters),
+        *_restarted(layout, schedule),
+    ]
