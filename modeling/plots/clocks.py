@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_whole
@@ -71,7 +71,7 @@ def clock(
 
 def _slot_count(run: Run, asked: int | None) -> int:
     width = run.slot_width
-    wanted = max(min(_USUAL_TICKS // width, 20), 2) if asked is None else asked
+    wanted = max(min(_USUAL_TICKS // width, 12), 2) if asked is None else asked
     count = min(require_whole("slots", wanted, 1), max(run.result.slots, 1))
     if asked is not None and count > 1 and count * width > _MOST_TICKS:
         raise ModelError(
@@ -91,16 +91,17 @@ def _draw_slots(ax: Axes, width: int, delays: Array, rows: int) -> None:
     windows = [(end - delay, delay) for end, delay in zip(edges[1:], delays) if delay]
     ax.broken_barh(windows, (-0.5, bottom + 0.5), color=_WINDOW, linewidth=0, gid="delays")
     ax.vlines(edges, top, bottom, color=style.FAINT, linewidth=0.8, clip_on=False, gid="slots")
+    text: dict[str, Any] = {"va": "center", "fontsize": style.SMALL, "color": "#666666"}
+    level = -0.5 - header / 2
+    ax.text(-0.01, level, "slot", ha="right", transform=ax.get_yaxis_transform(), **text)
     for slot in range(0, count, 1 + (count - 1) // 20):
-        label = f"slot {slot + 1}" if count <= 8 else str(slot + 1)
-        middle = (slot + 0.5) * width, -0.5 - header / 2
-        ax.text(*middle, label, ha="center", va="center", fontsize=style.SMALL, color=style.INK)
+        ax.text((slot + 0.5) * width, level, str(slot + 1), ha="center", **text)
     ax.set(xlim=(0, edges[-1]), ylim=(bottom, top))
     if count <= 12:
         ax.set_xticks(edges)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+    style.write_in_full(ax.xaxis)
 
 
 def _draw_updates(ax: Axes, acts: Array, late: Array, colours: list[str]) -> None:

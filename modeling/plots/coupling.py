@@ -1,6 +1,7 @@
 """The coupling graph: who must hear of whom."""
 
-from typing import Any, NamedTuple
+from collections import defaultdict
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,13 +23,12 @@ from asynppg.translators.model import Infeasible
 
 _MOST_AGENTS, _MOST_HUBS = 200, 40
 _MOST_NAMED_AGENTS, _MOST_NAMED_HUBS = 24, 4
+# The nodes lie within 1 of the middle, and their names need the rest.
+_HALF_WIDTH = 1.45
 
 
-class Hub(NamedTuple):
-    """Rows that join three or more agents. `members` are places among the agents that are shown."""
-
-    row: int
-    members: tuple[int, ...]
+#: Rows that join three or more agents, by the places of those among the agents that are shown.
+Hubs: TypeAlias = dict[tuple[int, ...], list[int]]
 
 
 def graph(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -44,7 +44,7 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
     declaration = translation.model.declaration
     agents = _first_agents(declaration)
     pairs, hubs = _links(translation, agents)
-    spokes = [(member, len(agents) + k) for k, hub in enumerate(hubs) for member in hub.members]
+    spokes = [(member, len(agents) + k) for k, hub in enumerate(hubs) for member in hub]
     edges = np.array(pairs + spokes, dtype=int).reshape(-1, 2)
     points = layout.place(len(agents) + len(hubs), edges)
     named = len(agents) <= _MOST_NAMED_AGENTS
@@ -63,11 +63,13 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
             _label(ax, name, points, edges, node, np.sqrt(size) / 2 + 3)
     keys = [] if named else [_dot(key) for key in groups]
     keys += _name_hubs(ax, translation, hubs, points[len(agents) :])
-    ax.set(xlim=(-1.35, 1.35), ylim=np.array([-1, 1]) * (np.abs(points[:, 1]).max() + 0.25))
+    reach = np.abs(points[:, 1]).max() + (0.25 if named else 0.08)
+    ax.set(xlim=(-_HALF_WIDTH, _HALF_WIDTH), ylim=(-reach, reach))
     ax.set_axis_off()
     style.entitle(ax, "Coupling graph", _detail(declaration, len(agents), len(edges)))
     if keys:
         style.legend(ax, keys)
+    _keep_shape(ax)
     return ax
 
 
@@ -88,30 +90,34 @@ def _first_agents(declaration: Declaration) -> Array:
     return np.sort(np.argsort(rank, kind="stable")[:_MOST_AGENTS])
 
 
-def _links(translation: Translation, agents: Array) -> tuple[list[tuple[int, ...]], list[Hub]]:
+def _links(translation: Translation, agents: Array) -> tuple[list[tuple[int, ...]], Hubs]:
     form, origins = translation.form, translation.model.rows.origin
     places = (entry_rows(form.A), form.owner[form.A.indices])
     members = sp.csr_array((np.ones(form.A.nnz), places), (form.A.shape[0], form.agent_count))
     sizes, shown = np.diff(members.indptr), members[:, agents].sorted_indices()
-    pairs, hubs = set(), {}
-    for row in np.flatnonzero((sizes > 1) & (np.diff(shown.indptr) > 0)):
+    pairs, hubs = set(), defaultdict(list)
+    for row in np.flatnonzero((sizes > 1) & (np.diff(shown.indptr) > 0)).tolist():
         present = tuple(shown.indices[shown.indptr[row] : shown.indptr[row + 1]].tolist())
         if sizes[row] > 2:
-            hubs.setdefault((origins[row], present), Hub(row, present))
+            hubs[present].append(row)
         elif len(present) == 2:
             pairs.add(present)
-    if len(hubs) > _MOST_HUBS:
-        return sorted(pairs), _merged(list(hubs.values()), origins)
-    return sorted(pairs), list(hubs.values())
+    return sorted(pairs), hubs if len(hubs) <= _MOST_HUBS else _merged(hubs, origins)
 
 
-def _merged(hubs: list[Hub], origins: Array) -> list[Hub]:
-    """One hub for each constraint, and the busiest of those if they are still too many."""
-    merged: dict[int, Hub] = {}
-    for hub in hubs:
-        known = merged.get(origins[hub.row], hub)
-        merged[origins[hub.row]] = Hub(known.row, tuple({*known.members, *hub.members}))
-    return sorted(merged.values(), key=lambda hub: -len(hub.members))[:_MOST_AGENTS]
+def _merged(hubs: Hubs, origins: Array) -> Hubs:
+    """A hub for each constraint, or one for all if even those are too many."""
+    many = len({origins[row] for rows in hubs.values() for row in rows}) > _MOST_AGENTS
+    members, sources = defaultdict(set), defaultdict(list)
+    for present, rows in hubs.items():
+        for row in rows:
+            origin = 0 if many else origins[row]
+            members[origin].update(present)
+            sources[origin].append(row)
+    merged: Hubs = defaultdict(list)
+    for origin, present_in_any in members.items():
+        merged[tuple(sorted(present_in_any))] += sources[origin]
+    return merged
 
 
 def _label(ax: Axes, name: str, points: Array, edges: Array, node: int, gap: float) -> None:
@@ -120,7 +126,8 @@ def _label(ax: Axes, name: str, points: Array, edges: Array, node: int, gap: flo
     offsets = points[others] - points[node]
     angles = np.sort(np.arctan2(offsets[:, 1], offsets[:, 0])) if len(others) else np.array([1.57])
     widths = np.diff(angles, append=angles[0] + 2 * np.pi)
-    angle = angles[widths.argmax()] + widths.max() / 2
+    middles = angles + widths / 2
+    angle = middles[np.argmax(widths + 0.3 * np.abs(np.sin(middles)))]  # Above or below is tidier.
     across, up = np.cos(angle), np.sin(angle)
     ax.annotate(
         name,
@@ -135,20 +142,32 @@ def _label(ax: Axes, name: str, points: Array, edges: Array, node: int, gap: flo
     )
 
 
-def _name_hubs(ax: Axes, translation: Translation, hubs: list[Hub], points: Array) -> list[Key]:
-    """A few hubs are numbered, and the legend gives the constraint of each."""
-    square = style.swatch(style.INK, marker="s", linestyle="none")
-    names = [row_source(translation, hub.row) for hub in hubs]
-    if len(set(names)) > _MOST_NAMED_HUBS:
-        return [Key(square, "a row that three or more agents share")]
-    distinct = list(dict.fromkeys(names))
-    if len(distinct) <= 1:
-        return [Key(square, name) for name in distinct]
-    ax.scatter(*points.T, 150, style.INK, "s", zorder=3)
-    for name, (across, up) in zip(names, points):
-        number = str(distinct.index(name) + 1)
-        ax.text(across, up, number, color="white", fontsize=8, ha="center", va="center_baseline")
-    return [Key(square, f"{number}: {name}") for number, name in enumerate(distinct, 1)]
+def _name_hubs(ax: Axes, translation: Translation, hubs: Hubs, points: Array) -> list[Key]:
+    """The legend gives the hubs' constraints if they are few, by number if that tells hubs apart."""
+    square, origins = style.swatch(style.INK, marker="s", linestyle="none"), translation.model.rows.origin
+    sources = {origins[row]: row for rows in hubs.values() for row in rows}
+    if len(sources) > _MOST_NAMED_HUBS:
+        return [Key(square, "rows that three or more agents share")]
+    names = [row_source(translation, row) for row in sources.values()]
+    if len(sources) <= 1 or len(hubs) == 1:
+        return [Key(square, name) for name in names]
+    numbers = {origin: number for number, origin in enumerate(sources, 1)}
+    box = {"boxstyle": "square,pad=0.35", "facecolor": style.INK, "linewidth": 0}
+    for rows, (across, up) in zip(hubs.values(), points):
+        text = ", ".join(map(str, sorted({numbers[origins[row]] for row in rows})))
+        ax.text(across, up, text, color="white", fontsize=8, ha="center", va="center", bbox=box)
+    return [Key(square, f"{number}: {name}") for number, name in enumerate(names, 1)]
+
+
+def _keep_shape(ax: Axes) -> None:
+    """Widen one range, so that a ring stays about round on axes of any shape."""
+    box, (bottom, top) = ax.get_window_extent(), ax.get_ylim()
+    fitting = (top - bottom) * box.width / box.height / 2
+    if fitting > _HALF_WIDTH:
+        ax.set_xlim(-fitting, fitting)
+    else:
+        extra = (top - bottom) * (_HALF_WIDTH / fitting - 1) / 2
+        ax.set_ylim(bottom - extra, top + extra)
 
 
 def _dot(key: Key) -> Key:

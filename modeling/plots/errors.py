@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_choice
+from asynppg.modeling.directory import counted
 from asynppg.modeling.plots import style
 from asynppg.modeling.plots.runs import Run, time_label
 from asynppg.modeling.plots.style import PALETTE, Key
@@ -22,6 +24,7 @@ QUANTITIES = {
     "residual": "largest relative residual",
 }
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
+_BOUND: dict[str, Any] = {"linestyle": "dashed", "linewidth": 1.1}
 # The axis ends this far below the largest error, where rounding takes over.
 _DEPTH = 1e-16
 
@@ -52,14 +55,13 @@ def error(run: Any, *, ax: Axes | None = None, quantities: Any = None, unit: str
     keys = []
     for name, curve in curves.items():
         colour = PALETTE[list(QUANTITIES).index(name)]
-        keys.append(Key(_draw(ax, times[name], curve.values, colour, name), QUANTITIES[name], True))
+        line = _draw(ax, times[name], curve.values, colour, name)
+        keys.append(Key(line, QUANTITIES[name], is_math=True))
         if name in bounds:
-            at, dashed = (
-                found.times(bounds[name].ticks, unit),
-                {"linestyle": "--", "linewidth": 1.1},
-            )
-            line = _draw(ax, at, bounds[name].values, colour, f"{name} bound", **dashed)
-            keys.append(Key(line, "its bound (Theorem 1)"))
+            at = found.times(bounds[name].ticks, unit)
+            ax.plot(at, bounds[name].values, color=colour, gid=f"{name} bound", **_BOUND)
+    if bounds:
+        keys.append(Key(style.swatch(style.INK, **_BOUND), "Theorem 1's bound"))
     drawn = [(times[name], curve.values) for name, curve in curves.items()]
     label = QUANTITIES[next(iter(curves))] if len(curves) == 1 else "error"
     _finish(ax, drawn, keys, unit, label)
@@ -91,7 +93,7 @@ def compare(
         )
         keys.append(Key(line, label))
     _finish(ax, drawn, keys, unit, QUANTITIES[quantity])
-    style.entitle(ax, "Runs compared", "lower, and further left, is better")
+    style.entitle(ax, "Runs compared", counted(len(labelled), "run"))
     return ax
 
 
@@ -131,7 +133,7 @@ def _curve(run: Run, quantity: str) -> Curve:
         if quantity == "objective":
             values = np.array([form.costs.value(point) for point in points])
             return Curve(history.ticks[frames], np.abs(values - form.costs.value(reference[0])))
-        optimum = run.target(run.end.x, reference[0])[0]
+        optimum = run.target(run.end.x, reference[0]).values
         return Curve(history.ticks[frames], np.linalg.norm(points - optimum, axis=1))
 
 
@@ -183,7 +185,7 @@ def _visible(values: Array) -> Array:
     return np.where((values > 0) & (values < 1e100), values, np.nan)
 
 
-def _draw(ax: Axes, times: Array, values: Array, colour: str, gid: str, **look: Any) -> Any:
+def _draw(ax: Axes, times: Array, values: Array, colour: str, gid: str, **look: Any) -> Line2D:
     usual = {"linewidth": 1.6, "marker": "o" if len(times) <= 30 else "", "markersize": 3}
     return ax.plot(times, _visible(values), color=colour, gid=gid, **(usual | look))[0]
 
@@ -192,24 +194,25 @@ def _finish(
     ax: Axes, drawn: list[tuple[Array, Array]], keys: list[Key], unit: str, label: str
 ) -> None:
     """Add the 1/K line and the axes' furniture."""
-    shown = [
-        (times[v > 0], v[v > 0]) for times, values in drawn if ((v := _visible(values)) > 0).any()
-    ]
+    seen = [(times, values, np.isfinite(_visible(values))) for times, values in drawn]
+    shown = [(times[visible], values[visible]) for times, values, visible in seen if visible.any()]
+    style.dress(ax, time_label(unit), label)
     if not shown:
-        ax.text(0.5, 0.5, "zero throughout", ha="center", color=style.INK, transform=ax.transAxes)
-        style.dress(ax, time_label(unit), label)
+        note = "zero or not finite throughout"
+        ax.text(0.5, 0.5, note, ha="center", color=style.INK, transform=ax.transAxes)
         return
     ax.set(xscale="log", yscale="log")
     bottom, top = ax.get_ylim()
     ax.set_ylim(max(bottom, top * _DEPTH), top)
-    # The line passes a little above the end of the curve that falls slowest.
-    first, last = min(times[0] for times, _ in shown), max(times[-1] for times, _ in shown)
-    height = 2.5 * max((times * values)[times >= times[-1] / 2].max() for times, values in shown)
-    height = max(height, first * max(values[0] for _, values in shown))
-    span = np.array([min(max(first, height / top), last / 10), last])
-    span[0] = max(span[0], first)
-    guide = {"color": style.INK, "linestyle": ":", "linewidth": 1.2, "gid": "1/K"}
+    style.legend(ax, [*keys, Key(_draw_guide(ax, shown), "slope $1/K$", is_math=True)])
+
+
+def _draw_guide(ax: Axes, curves: list[tuple[Array, Array]]) -> Line2D:
+    """A line c/K: from the first error or, if a curve ends above that, a little above its end."""
+    first, last = min(times[0] for times, _ in curves), max(times[-1] for times, _ in curves)
+    at_start = first * max(values[0] for _, values in curves)
+    at_end = max((times * values)[times >= times[-1] / 2].max() for times, values in curves)
+    height, top = max(at_start, 2.5 * at_end), ax.get_ylim()[1]
+    span = np.array([max(first, min(height / top, last / 10)), last])
     ax.set_ylim(top=max(top, 1.2 * height / span[0]))
-    line = ax.plot(span, height / span, **guide)[0]
-    style.dress(ax, time_label(unit), label)
-    style.legend(ax, [*keys, Key(line, "slope $1/K$", is_math=True)])
+    return ax.plot(span, height / span, color=style.INK, linestyle=":", linewidth=1.2, gid="1/K")[0]

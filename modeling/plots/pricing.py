@@ -17,7 +17,7 @@ from asynppg.modeling.plots.style import PALETTE, Key
 from asynppg.modeling.plots.trajectories import MOST_LINES, draw_courses, draw_targets
 from asynppg.translators.naming import brief
 
-# Each drawn state is translated back, which costs about as much as this many numbers allow.
+# Each drawn state is translated back, so a large model gets fewer: about this many numbers in all.
 _MOST_NUMBERS = 2_000_000
 _FEWEST_FRAMES, _MOST_FRAMES = 40, 400
 
@@ -53,18 +53,19 @@ def prices(
     times = found.times(trajectory.ticks[frames], unit)
     values = np.array([at(trajectory.states[k], trajectory.prices[k]) for k in frames])
     reference = found.reference()
-    optimum, whose = found.target(np.concatenate(pieces)[entries], reference and at(*reference))
+    own = np.concatenate(pieces)[entries]
+    optimum, source, remark = found.target(own, reference and at(*reference))
     colours, keys = _colours(chosen, sources[entries], len(asked))
 
     ax = style.axes_or_new(ax)
     draw_courses(ax, times, values, colours)
     if optimum is not None:
-        keys.append(Key(draw_targets(ax, optimum, colours), f"optimal dual ({whose})"))
+        keys.append(Key(draw_targets(ax, optimum, colours), f"optimal dual ({source})"))
     detail = found.caption
     if len(entries) < len(sources) or len(chosen) < len(asked):
         detail += f"; a sample of {len(entries):,} prices"
     style.dress(ax, time_label(unit), "price")
-    style.entitle(ax, "Prices", detail)
+    style.entitle(ax, "Prices", detail + remark)
     style.legend(ax, keys)
     return ax
 
@@ -95,7 +96,7 @@ def _colours(constraints: Sequence[Any], sources: Array, total: int) -> tuple[li
     if len(sources) <= len(PALETTE):
         groups, names = np.arange(len(sources)), []
         for number, source in enumerate(sources):
-            name = style.shorten(brief(constraints[source]), 34)
+            name = brief(constraints[source])
             entry = number - int(np.argmax(sources == source))
             names.append(name if (sources == source).sum() == 1 else f"{name}, entry {entry}")
     elif total <= len(PALETTE):

@@ -1,17 +1,18 @@
 """What the figures read from a run."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_choice
 from asynppg.backend.form import Point
 from asynppg.modeling.directory import spread
 from asynppg.modeling.history import History
+from asynppg.modeling.plots import style
 from asynppg.modeling.problem import Problem
 from asynppg.modeling.result import Result
 from asynppg.translators.chain import Translation
@@ -19,6 +20,12 @@ from asynppg.translators.chain import Translation
 _MOST_FRAMES = 1200
 # A run that met this tolerance is exact to the eye.
 _TIGHT = 1e-4
+
+
+class Target(NamedTuple):
+    values: Array | None
+    source: str
+    remark: str = ""
 
 
 @dataclass(frozen=True)
@@ -81,18 +88,20 @@ class Run:
         except ModelError:
             return None
 
-    def target(self, own: Array, reference: Array | None) -> tuple[Array | None, str]:
-        """What to draw as the optimum, and whose it is.
+    def target(self, own: Array, reference: Array | None) -> Target:
+        """What to draw as the optimum, given the same entries of the run's end and of CVXPY's.
 
         It is CVXPY's, unless the run was certified at another: an optimum need not be unique.
         """
         certified = self.result.status == "optimal" and self.result.tol <= _TIGHT
         if reference is None:
-            return (own if certified else None), "this run's"
+            return Target(own if certified else None, "this run")
+        # An interior-point solver leaves specks where the answer is exactly 0.
+        reference = np.where((own == 0) & (np.abs(reference) < 1e-8), 0.0, reference)
         apart = np.abs(own - reference).max(initial=0) > 0.01 * np.abs(reference).max(initial=0)
         if certified and apart and not np.allclose(own, reference, atol=_TIGHT):
-            return own, "this run's; CVXPY's differs"
-        return reference, "CVXPY"
+            return Target(own, "this run", "; CVXPY's optimum differs")
+        return Target(reference, "CVXPY")
 
 
 def time_label(unit: str) -> str:
@@ -103,10 +112,11 @@ def scale_time(ax: Axes, times: Array, values: Array) -> None:
     """Linear time, or logarithmic if most of the motion would be squeezed against the left edge."""
     with np.errstate(all="ignore"):
         travelled = np.nancumsum(np.abs(np.diff(values, axis=0)).sum(axis=1))
-    if len(times) > 100 and times[np.argmax(travelled >= 0.75 * travelled[-1])] < times[-1] / 25:
+    settled = times[np.argmax(travelled >= 0.75 * travelled.max(initial=0))] if len(travelled) else 0
+    if len(times) > 100 and travelled.any() and settled < times[-1] / 25:
         ax.set_xscale("log")
         ax.set_xlim(times[times > 0][0], times[-1])
         return
     ax.set_xlim(0, max(times[-1], 1))
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    style.write_in_full(ax.xaxis)

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError
@@ -43,10 +45,20 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes
     return ax
 
 
-def shorten(text: str, most: int = 32) -> str:
+def shorten(text: str, most: int) -> str:
     """One line, cut in the middle, since names tend to differ at their ends."""
     line = " ".join(text.split())
-    return line if len(line) <= most else f"{line[: most // 2]}…{line[1 - (most + 1) // 2 :]}"
+    if len(line) <= most:
+        return line
+    head, tail = line[: most // 2], line[1 - (most + 1) // 2 :]
+    if " " in head and " " in tail:
+        return f"{head.rpartition(' ')[0]} … {tail.partition(' ')[2]}"
+    return f"{head}…{tail}"
+
+
+def write_in_full(axis: Axis) -> None:
+    """Tick labels with no common offset or factor, which would collide with the title."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.8g}".replace("-", "−")))
 
 
 def swatch(colour: str, **style: Any) -> Line2D:
@@ -108,6 +120,7 @@ def dress(ax: Axes, across: str, up: str, *, grid: bool = True) -> None:
 def legend(ax: Axes, keys: Sequence[Key]) -> None:
     """A legend along the top of the axes, whose range grows so that it covers no data."""
     room = ax.get_window_extent()
+    letters = max(int(room.width * 72 / ax.figure.dpi / (0.6 * SMALL)) - 8, 20)
     for rows in range(1, len(keys) + 1):
         made = ax.legend(
             [key.handle for key in keys],
@@ -124,7 +137,7 @@ def legend(ax: Axes, keys: Sequence[Key]) -> None:
             handletextpad=0.5,
         )
         for text, key in zip(made.get_texts(), keys):
-            text.set(text=key.label if key.is_math else shorten(key.label, 44), color=INK)
+            text.set(text=key.label if key.is_math else shorten(key.label, letters), color=INK)
             text.set(**({"parse_math": True} if key.is_math else VERBATIM))
         made.set_in_layout(False)
         taken = made.get_window_extent()

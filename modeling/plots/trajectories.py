@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError
@@ -16,7 +17,7 @@ from asynppg.modeling.plots.style import PALETTE, Key
 from asynppg.translators.naming import brief
 
 MOST_LINES = 100
-_MOST_TARGET_LINES = 30
+_MOST_TARGET_LINES = 12
 
 
 def states(
@@ -44,18 +45,18 @@ def states(
     times = found.times(found.history.ticks[frames], unit)
     values = found.history.states[np.ix_(frames, columns)]
     reference = found.reference()
-    optimum, whose = found.target(found.end.x[columns], reference and reference[0][columns])
+    optimum, source, remark = found.target(found.end.x[columns], reference and reference[0][columns])
     colours, keys = _colours(found, columns)
 
     ax = style.axes_or_new(ax)
     draw_courses(ax, times, values, colours)
     if optimum is not None:
-        keys.append(Key(draw_targets(ax, optimum, colours), f"$x^*$ ({whose})", is_math=True))
+        keys.append(Key(draw_targets(ax, optimum, colours), f"$x^*$ ({source})", is_math=True))
     detail = found.caption
     if len(columns) < len(asked):
         detail += f"; {len(columns):,} of {len(asked):,} entries"
     style.dress(ax, time_label(unit), "state $x$")
-    style.entitle(ax, "States", detail)
+    style.entitle(ax, "States", detail + remark)
     style.legend(ax, keys)
     return ax
 
@@ -66,19 +67,27 @@ def draw_courses(ax: Axes, times: Array, values: Array, colours: Sequence[str]) 
     for course, colour in zip(values.T, colours):
         ax.plot(times, course, color=colour, gid="course", **style.line_style(len(colours)))
     scale_time(ax, times, values)
+    style.write_in_full(ax.yaxis)
 
 
-def draw_targets(ax: Axes, targets: Array, colours: Sequence[str]) -> Any:
+def draw_targets(ax: Axes, targets: Array, colours: Sequence[str]) -> Line2D:
     """Mark where each line should end, and return a handle for the legend.
 
-    Few targets get a dashed line each, and many only a mark on the right edge.
+    Each target has a mark on the right edge and, if they are few, a dashed line. One that lines of
+    several colours share, as in a consensus, is black.
     """
+    resolution = 1e-4 * np.abs(targets).max() or 1.0
+    levels: dict[int, list[int]] = {}
+    for number, target in enumerate(targets):
+        levels.setdefault(round(target / resolution), []).append(number)
     dashes: dict[str, Any] = {"linestyle": (0, (4, 3)), "linewidth": 0.9}
     mark: dict[str, Any] = {"marker": "<", "markersize": 4.5, "markeredgewidth": 0}
-    few = len(np.unique(targets.round(6))) <= _MOST_TARGET_LINES
-    for target, colour in zip(targets, colours):
-        edge = {"transform": ax.get_yaxis_transform(), "clip_on": False, "gid": "target"}
-        ax.plot([1.008], [target], color=colour, scalex=False, **edge, **mark)
+    edge: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "clip_on": False}
+    few = len(levels) <= _MOST_TARGET_LINES
+    for numbers in levels.values():
+        target, own = targets[numbers[0]], {colours[number] for number in numbers}
+        colour = own.pop() if len(own) == 1 else style.INK
+        ax.plot([1.008], [target], color=colour, scalex=False, gid="target", **edge, **mark)
         if few:
             ax.axhline(target, color=colour, alpha=0.8, zorder=1.5, **dashes)
     return style.swatch(style.INK, **(dashes if few else mark | {"linestyle": "none"}))
