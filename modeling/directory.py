@@ -7,10 +7,22 @@ import numpy as np
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, suggestion
+from asynppg.modeling import endings
 from asynppg.modeling.agent import Agent
 from asynppg.translators.chain import Translation
 from asynppg.translators.declaration import Declaration
+from asynppg.translators.flattening import Flattening
+from asynppg.translators.model import Infeasible
 from asynppg.translators.naming import brief
+
+
+def translate_or_refuse(declaration: Declaration) -> Translation:
+    """For a view of P1, which a model that is plainly infeasible does not reach."""
+    flattening = Flattening(declaration)
+    try:
+        return Translation(flattening)
+    except Infeasible as found:
+        raise ModelError(endings.describe_conflict(flattening.after, found)[1]) from None
 
 
 def find_agents(declaration: Declaration, wanted: Any) -> Array:
@@ -58,6 +70,17 @@ def row_source(translation: Translation, row: int) -> str:
     """The constraint or the term that a row of A comes from, as the user wrote it."""
     model = translation.model
     return brief(model.origins[model.rows.origin[row]].item)
+
+
+def shorten(text: str, most: int) -> str:
+    """One line, cut in the middle, since names tend to differ at their ends."""
+    line = " ".join(text.split())
+    if len(line) <= most:
+        return line
+    head, tail = line[: most // 2], line[1 - (most + 1) // 2 :]
+    if " " in head and " " in tail:
+        return f"{head.rpartition(' ')[0]} … {tail.partition(' ')[2]}"
+    return f"{head}…{tail}"
 
 
 def spread(items: Array, most: int) -> Array:

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_whole
-from asynppg.modeling.directory import find_agents, spread
+from asynppg.modeling.directory import find_agents, shorten, spread
 from asynppg.modeling.plots import style
 from asynppg.modeling.plots.runs import Run
 from asynppg.modeling.plots.style import Key
@@ -50,7 +50,7 @@ def clock(
     late = (np.arange(found.slot_width) >= found.slot_width - delays[:, None]).ravel()
     _draw_updates(ax, acts, late, style.agent_colours(declaration, shown)[0])
     named = spread(np.arange(len(shown)), _MOST_NAMES)
-    names = [style.shorten(declaration.agent_name(agent), 22) for agent in shown[named]]
+    names = [shorten(declaration.agent_name(agent), 22) for agent in shown[named]]
     style.dress(ax, "tick $t$", "", grid=False)
     ax.set_yticks(named, names, **style.VERBATIM)
     ax.tick_params(axis="y", length=0)

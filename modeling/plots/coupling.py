@@ -9,17 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from asynppg.backend.arrays import Array, entry_rows
-from asynppg.backend.errors import ModelError
-from asynppg.modeling import endings
-from asynppg.modeling.directory import counted, row_source
+from asynppg.modeling.directory import counted, row_source, shorten, translate_or_refuse
 from asynppg.modeling.plots import layout, style
 from asynppg.modeling.plots.runs import Run
 from asynppg.modeling.plots.style import Key
 from asynppg.modeling.problem import Problem
 from asynppg.translators.chain import Translation
 from asynppg.translators.declaration import Declaration
-from asynppg.translators.flattening import Flattening
-from asynppg.translators.model import Infeasible
 
 _MOST_AGENTS, _MOST_HUBS = 200, 40
 _MOST_NAMED_AGENTS, _MOST_NAMED_HUBS = 24, 4
@@ -40,7 +36,10 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         model: A `Problem`, which need not be solved, or a `Result`.
     """
-    translation = _translation(model)
+    is_problem = isinstance(model, Problem)
+    translation = (
+        translate_or_refuse(model._declaration) if is_problem else Run.of(model).translation
+    )
     declaration = translation.model.declaration
     agents = _first_agents(declaration)
     pairs, hubs = _links(translation, agents)
@@ -59,7 +58,7 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
     ax.scatter(*points[len(agents) :].T, max(size / 2, 45), style.INK, "s", gid="hubs", **nodes)
     if named:
         for node, agent in enumerate(agents):
-            name = style.shorten(declaration.agent_name(agent), 24)
+            name = shorten(declaration.agent_name(agent), 24)
             _label(ax, name, points, edges, node, np.sqrt(size) / 2 + 3)
     keys = [] if named else [_dot(key) for key in groups]
     keys += _name_hubs(ax, translation, hubs, points[len(agents) :])
@@ -71,16 +70,6 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
         style.legend(ax, keys)
     _keep_shape(ax)
     return ax
-
-
-def _translation(model: Any) -> Translation:
-    if not isinstance(model, Problem):
-        return Run.of(model).translation
-    flattening = Flattening(model._declaration)
-    try:
-        return Translation(flattening)
-    except Infeasible as found:
-        raise ModelError(endings.describe_conflict(flattening.after, found)[1]) from None
 
 
 def _first_agents(declaration: Declaration) -> Array:
@@ -143,8 +132,11 @@ def _label(ax: Axes, name: str, points: Array, edges: Array, node: int, gap: flo
 
 
 def _name_hubs(ax: Axes, translation: Translation, hubs: Hubs, points: Array) -> list[Key]:
-    """The legend gives the hubs' constraints if they are few, by number if that tells hubs apart."""
-    square, origins = style.swatch(style.INK, marker="s", linestyle="none"), translation.model.rows.origin
+    """A few constraints are given in the legend, with numbers if those tell hubs apart."""
+    square, origins = (
+        style.swatch(style.INK, marker="s", linestyle="none"),
+        translation.model.rows.origin,
+    )
     sources = {origins[row]: row for rows in hubs.values() for row in rows}
     if len(sources) > _MOST_NAMED_HUBS:
         return [Key(square, "rows that three or more agents share")]

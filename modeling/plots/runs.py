@@ -112,7 +112,9 @@ def scale_time(ax: Axes, times: Array, values: Array) -> None:
     """Linear time, or logarithmic if most of the motion would be squeezed against the left edge."""
     with np.errstate(all="ignore"):
         travelled = np.nancumsum(np.abs(np.diff(values, axis=0)).sum(axis=1))
-    settled = times[np.argmax(travelled >= 0.75 * travelled.max(initial=0))] if len(travelled) else 0
+    settled = (
+        times[np.argmax(travelled >= 0.75 * travelled.max(initial=0))] if len(travelled) else 0
+    )
     if len(times) > 100 and travelled.any() and settled < times[-1] / 25:
         ax.set_xscale("log")
         ax.set_xlim(times[times > 0][0], times[-1])

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter
 
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError
-from asynppg.modeling.directory import counted
+from asynppg.modeling.directory import counted, shorten
 from asynppg.translators.declaration import Declaration
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart, and four of Paul Tol's.
@@ -43,17 +43,6 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7.0, 4.0)) -> Axes
     if not isinstance(ax, Axes):
         raise ModelError(f"ax= takes one matplotlib Axes, not a {type(ax).__name__}.")
     return ax
-
-
-def shorten(text: str, most: int) -> str:
-    """One line, cut in the middle, since names tend to differ at their ends."""
-    line = " ".join(text.split())
-    if len(line) <= most:
-        return line
-    head, tail = line[: most // 2], line[1 - (most + 1) // 2 :]
-    if " " in head and " " in tail:
-        return f"{head.rpartition(' ')[0]} … {tail.partition(' ')[2]}"
-    return f"{head}…{tail}"
 
 
 def write_in_full(axis: Axis) -> None:

@@ -45,7 +45,9 @@ def states(
     times = found.times(found.history.ticks[frames], unit)
     values = found.history.states[np.ix_(frames, columns)]
     reference = found.reference()
-    optimum, source, remark = found.target(found.end.x[columns], reference and reference[0][columns])
+    optimum, source, remark = found.target(
+        found.end.x[columns], reference and reference[0][columns]
+    )
     colours, keys = _colours(found, columns)
 
     ax = style.axes_or_new(ax)

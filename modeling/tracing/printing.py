@@ -1,0 +1,171 @@
+"""A trace as titled tables, which a terminal and a notebook each lay out in their own way."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.backend.paper import PaperParameters
+from asynppg.backend.restarted import damping_and_caution
+from asynppg.backend.schedule import Schedule
+from asynppg.modeling.directory import counted, entry_name, row_source, shorten
+from asynppg.modeling.tracing.slots import Slot
+from asynppg.translators.chain import Translation
+
+_MOST_ENTRIES, _MOST_ROWS, _MOST_NEWS, _MOST_HEARERS = 3, 6, 12, 4
+_RESTARTS = {
+    "current": "The method has just restarted where it stood, with new penalties and steps.",
+    "average": "The method has just restarted: x and the multipliers jumped to their averages.",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+
+
+def _numbers(values: Iterable[float]) -> list[str]:
+    return [f"{value + 0.0: .5g}" for value in values]
+
+
+def _left_out(count: int, noun: str, plural: str | None = None) -> list[str]:
+    return [f"Not shown: {counted(count, noun, plural)}."] if count > 0 else []
+
+
+class Printer:
+    """Shows the first entries of the followed agents, and the rows and news that bear on them."""
+
+    def __init__(
+        self,
+        translation: Translation,
+        schedule: Schedule,
+        agents: Array,
+        parameters: PaperParameters | None,
+    ) -> None:
+        self._translation, self._parameters = translation, parameters
+        self._network, self._damping = schedule.network, damping_and_caution(schedule)[0]
+        self._agents, self._form = agents, translation.form
+        self._declaration = translation.model.declaration
+        form = translation.form
+        self._stepped = np.ones(form.costs.size, dtype=bool)
+        if parameters is None:
+            self._stepped[form.slack[form.slack >= 0]] = False
+        own = [np.flatnonzero((form.owner == agent) & self._stepped) for agent in agents]
+        shown = np.concatenate([columns[:_MOST_ENTRIES] for columns in own])
+        self._rows = np.unique(form.A[:, shown].nonzero()[0])[:_MOST_ROWS]
+        in_rows = np.unique(form.A[self._rows].indices)
+        self._heard = in_rows[self._stepped[in_rows]]
+        followed_first = np.argsort(~np.isin(self._heard, shown), kind="stable")
+        self._news = np.sort(self._heard[followed_first[:_MOST_NEWS]])
+
+    def tables(self, slots: Sequence[Slot]) -> Iterator[Table]:
+        yield self._rules(len(slots))
+        for slot in slots:
+            yield self._opening(slot)
+            if len(self._rows):
+                yield self._prices(slot)
+            yield self._updates(slot)
+
+    def _name(self, column: int) -> str:
+        return entry_name(self._translation, column)
+
+    def _rules(self, count: int) -> Table:
+        given, network = self._parameters, self._network
+        if given:
+            constants = f"alpha0 = {given.alpha0:.4g} and beta = {given.beta:.4g}"
+            rules = [
+                ("penalty", f"= beta (1/alpha0 + m) in slot m, with {constants}"),
+                ("price", "= penalty * A x^d, where x^d is what was heard"),
+            ]
+        else:
+            rules = [
+                (
+                    "multiplier",
+                    f"grows by {self._damping:.3g} * penalty * A x^d, where x^d is what was heard",
+                ),
+                ("price", "= multiplier + penalty * A x^d"),
+            ]
+        rules += [
+            ("pull", "= A_i' price, for agent i"),
+            ("point", "= x - step * (gradient + pull)"),
+            ("new x", "= prox(point)"),
+        ]
+        notes = []
+        if not given and (self._form.slack[self._rows] >= 0).any():
+            notes.append("A slack or a lift is set with its row's price, and counts in A x^d.")
+        if len(self._agents) < self._form.agent_count:
+            followed = f"{len(self._agents):,} of {self._form.agent_count:,} agents"
+            notes.append(f"The trace follows {followed}; agents= chooses which.")
+        method = "paper's" if given else "restarted"
+        title = f"{counted(count, 'slot')} of the {method} method from x = 0"
+        return Table(
+            f"{title}, with H = {network.slot_width} and D = {network.max_delay}", rules, notes
+        )
+
+    def _opening(self, slot: Slot) -> Table:
+        first, last = slot.ticks[0], slot.ticks[-1]
+        title = f"Slot {slot.number}, " + (
+            f"tick {first}" if first == last else f"ticks {first} to {last}"
+        )
+        if slot.number == 1:
+            title += ": the news is the starting point"
+        elif slot.restart == "average":
+            title += ": the news is the point of the restart"
+        else:
+            title += f": the news is x({first - slot.delay}), {counted(slot.delay, 'tick')} old"
+        rows = [("entry", "owner", " heard", " is now", "heard by")]
+        for column in self._news:
+            owner = self._declaration.agent_name(self._form.owner[column])
+            heard, now = _numbers([slot.heard[column], slot.state[column]])
+            rows.append((self._name(column), owner, heard, now, self._hearers(column)))
+        notes = _left_out(len(self._heard) - len(self._news), "more entry", "more entries")
+        if slot.restart:
+            notes.append(_RESTARTS[slot.restart])
+        return Table(title, rows if len(self._news) else [("No row joins these agents.",)], notes)
+
+    def _hearers(self, column: int) -> str:
+        """The agents that share a row with an entry."""
+        A = self._form.A
+        agents = np.unique(self._form.owner[A[A[:, [column]].nonzero()[0]].indices])
+        if len(agents) == self._form.agent_count > 1:
+            return "all"
+        names = ", ".join(map(self._declaration.agent_name, agents[:_MOST_HEARERS]))
+        more = len(agents) - _MOST_HEARERS
+        return f"{names} and {more:,} more" if more > 0 else names
+
+    def _prices(self, slot: Slot) -> Table:
+        columns = {"A x^d": slot.residual, "penalty": slot.penalty}
+        if self._parameters is None:
+            slack = self._form.slack
+            if (slack[self._rows] >= 0).any():
+                columns = {"slack": np.where(slack >= 0, slot.heard[slack], 0.0)} | columns
+            columns["multiplier"] = slot.multiplier
+        columns["price"] = slot.price
+        rows = [("row", *(f" {name}" for name in columns), "from")]
+        for row in self._rows:
+            numbers = _numbers(values[row] for values in columns.values())
+            rows.append((str(row + 1), *numbers, shorten(row_source(self._translation, row), 44)))
+        return Table("Prices", rows, _left_out(len(slot.price) - len(self._rows), "more row"))
+
+    def _updates(self, slot: Slot) -> Table:
+        numbered = ("x", "step", "gradient", "pull", "point", "new x")
+        rows = [("tick", "agent", "update", "entry", *(f" {name}" for name in numbered))]
+        totals, done = Counter(update.agent for update in slot.updates), Counter[str]()
+        for tick in slot.ticks:
+            updates = [update for update in slot.updates if update.tick == tick]
+            if not updates:
+                rows.append((str(tick), "-"))
+            for place, update in enumerate(updates):
+                done[update.agent] += 1
+                turn = f"{done[update.agent]} of {totals[update.agent]}"
+                lead = ("" if place else str(tick), update.agent, turn)
+                arrays = (update.before, update.step, update.gradient, update.pull, update.point)
+                for k, column in enumerate(update.columns[:_MOST_ENTRIES]):
+                    numbers = _numbers(array[k] for array in (*arrays, update.after))
+                    rows.append((*(("", "", "") if k else lead), self._name(column), *numbers))
+        widest = max((len(update.columns) for update in slot.updates), default=0)
+        cut = [f"Only the first {_MOST_ENTRIES} entries of an agent are shown."]
+        return Table("Updates", rows, cut if widest > _MOST_ENTRIES else [])

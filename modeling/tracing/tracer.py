@@ -1,0 +1,75 @@
+"""What `Problem.trace` does, and what it returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from asynppg.backend.errors import ModelError, require_whole, suggestion
+from asynppg.backend.history import REQUESTED_LIMIT
+from asynppg.backend.network import Network
+from asynppg.backend.part import arrange
+from asynppg.modeling import options
+from asynppg.modeling.directory import find_agents, translate_or_refuse
+from asynppg.modeling.tables import html_table, table
+from asynppg.modeling.tracing.printing import Printer, Table
+from asynppg.modeling.tracing.slots import Slot, read_slots
+from asynppg.modeling.tracing.watching import watch
+from asynppg.translators.declaration import Declaration
+
+_USUAL_AGENTS, _MOST_AGENTS = 6, 100
+_MOST_SLOTS = 100
+_OPTIONS = ("slots", "network", "method", "agents", "alpha0", "beta", "Q")
+
+
+class Trace:
+    """The first slots of a run. It prints as tables.
+
+    Attributes:
+        slots: The numbers behind them, for all entries and rows. Each slot has its `updates`.
+    """
+
+    def __init__(self, slots: Sequence[Slot], tables: Sequence[Table]) -> None:
+        self.slots, self._tables = tuple(slots), tuple(tables)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table(*each) for each in self._tables)
+
+    def _repr_html_(self) -> str:
+        return "\n".join(html_table(*each) for each in self._tables)
+
+
+def trace(
+    declaration: Declaration,
+    slots: int,
+    network: Network | None,
+    method: str,
+    agents: Any,
+    paper_options: dict[str, Any],
+) -> Trace:
+    count = require_whole("slots", slots, 1)
+    if count > _MOST_SLOTS:
+        raise ModelError(
+            f"A trace follows at most {_MOST_SLOTS} slots. For more, solve with history='ticks', "
+            "and read result.history."
+        )
+    for name in paper_options.keys() - set(_OPTIONS):
+        raise ModelError(f"trace() has no option {name!r}. {suggestion(name, _OPTIONS)}")
+    settings = options.make_settings(method, 0.0, None, None, "none", paper_options)
+    schedule = options.make_schedule(network, declaration)
+    followed = np.arange(min(declaration.agent_count, _USUAL_AGENTS))
+    if agents is not None:
+        followed = find_agents(declaration, agents)[:_MOST_AGENTS]
+    translation = translate_or_refuse(declaration)
+    form = translation.form
+    numbers = count * (schedule.network.slot_width + 5) * sum(form.A.shape)
+    if numbers > REQUESTED_LIMIT:
+        raise ModelError(
+            f"This trace would hold {numbers:,} numbers, over the limit of {REQUESTED_LIMIT:,}. "
+            "Trace fewer slots, narrower ones, or a smaller model."
+        )
+    snapshots, parameters = watch(form, schedule, settings, count)
+    layout = arrange(form, exact_slacks=parameters is None)
+    with np.errstate(all="ignore"):  # Too large a beta diverges, which is worth a trace too.
+        found = list(read_slots(snapshots, layout, schedule, declaration, followed))
+    return Trace(found, list(Printer(translation, schedule, followed, parameters).tables(found)))
