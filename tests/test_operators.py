@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from asynppg.backend import operators as op
 from asynppg.backend.costs import Costs, ProxTerms, SmoothTerms
 from asynppg.backend.operators.elementwise import piecewise_parameters
+from asynppg.backend.operators.smooth_proxes import AS_PROX
 from asynppg.backend.prox import gradient, prox
 
 SLOPES, OFFSETS = np.array([2.0, -1.0, 0.5, 0.0, 0.5]), np.array([-2.0, -0.5, 0.2, -9.0, 0.1])
@@ -40,7 +41,8 @@ PROXES = [
     (op.NORM_INF, 4, [], cp.norm_inf),
     (op.SUM_LARGEST, 5, [1], cp.max),
     (op.SUM_LARGEST, 5, [2.5], lambda u: cp.sum_largest(u, 2.5)),
-    (op.TOTAL_VARIATION, 7, [], cp.tv),
+    (op.TOTAL_VARIATION, 7, [1] * 6, cp.tv),
+    (op.TOTAL_VARIATION, 5, [2, 0, 0.3, 1], lambda u: cp.abs(cp.diff(u)) @ [2, 0, 0.3, 1]),
     (op.NUCLEAR_NORM, 6, [2], lambda u: cp.normNuc(matrix(u, 2))),
     (op.NUCLEAR_NORM, 6, [3], lambda u: cp.normNuc(matrix(u, 3))),
     (op.NEGATIVE_LOG_DET, 9, [], lambda u: -cp.log_det((matrix(u, 3) + matrix(u, 3).T) / 2)),
@@ -66,6 +68,7 @@ SMOOTH = [
     (op.LOGISTIC, 1, [], cp.logistic),
     (op.LOG_SUM_EXP, 3, [], cp.log_sum_exp),
 ]
+SMOOTH_PROXES = [(AS_PROX[row[0]], *row[1:]) for row in SMOOTH if row[0] in AS_PROX]
 
 
 def name(row):
@@ -77,7 +80,7 @@ def test_the_tables_hold_every_operator():
     assert {row[0] for row in PROXES + SMOOTH} == exported
 
 
-@pytest.mark.parametrize("row", PROXES, ids=name)
+@pytest.mark.parametrize("row", PROXES + SMOOTH_PROXES, ids=name)
 def test_prox_solves_the_prox_problem(row):
     operator, size, parameters, form = row
     rng, count = np.random.default_rng(0), 12

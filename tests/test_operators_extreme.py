@@ -1,12 +1,14 @@
-"""The proxes that search for a root, on inputs from 1e-12 to 1e12, by their optimality conditions."""
+"""The proxes that search for a root, on inputs from 1e-12 to 1e12, by optimality conditions."""
 
 import os
 
 import numpy as np
 import pytest
+from scipy.special import expit
 
 from asynppg.backend import operators as op
 from asynppg.backend.costs import Costs, ProxTerms
+from asynppg.backend.operators.smooth_proxes import AS_PROX
 from asynppg.backend.prox import prox
 
 COUNT = int(os.environ.get("ASYNPPG_STRESS", 4000))
@@ -62,6 +64,7 @@ def power_slope(exponent):
 
 SLOPES = [
     (op.EXP, [], np.exp),
+    (AS_PROX[op.LOGISTIC], [], expit),
     (op.NEGATIVE_LOG, [], lambda u: -1 / np.maximum(u, 0)),
     (op.NEGATIVE_ENTROPY, [], lambda u: np.log(np.maximum(u, 0)) + 1),
     *((op.ABS_POWER, [p], power_slope(p)) for p in (1.001, 1.1, 1.5, 3, 8, 40)),
@@ -75,7 +78,9 @@ def test_elementwise_prox_brackets_the_root(operator, parameters, slope):
     v = awkward_points(rng, 1)
     step = awkward_steps(rng, v)
     u = apply(operator, v, step, parameters)
-    margin = 1e-9 * np.abs(u) + 1e-290 + (1e-14 * np.minimum(step, 1) if operator is op.EXP else 0)
+    margin = 1e-9 * np.abs(u) + 1e-290
+    if operator.name in ("exp", "logistic"):  # Their slope at zero is not zero, so terms cancel.
+        margin += 1e-14 * np.minimum(step, 1)
     with np.errstate(all="ignore"):
         below, above = (w + step * slope(w) - v for w in (u - margin, u + margin))
     assert_none(~((below <= 0) & (above >= 0)), v, step, u)
@@ -153,10 +158,11 @@ def test_total_variation(size):
     rng = np.random.default_rng(0)
     v = awkward_points(rng, size)
     step = awkward_steps(rng, v)
-    u = apply(op.TOTAL_VARIATION, v, step)
-    flow = np.cumsum(v - u, axis=1)
-    excess = np.maximum(np.abs(flow).max(axis=1) - step[:, 0], np.abs(flow[:, -1]))
-    assert_subgradient(v, step, u, excess, np.abs(np.diff(u, axis=1)).sum(axis=1))
+    weights = np.where(rng.random((COUNT, 1)) < 0.5, 1, rng.integers(0, 4, (COUNT, size - 1)) / 3)
+    u = apply(op.TOTAL_VARIATION, v, step, weights)
+    flow = np.abs(np.cumsum(v - u, axis=1))
+    excess = np.maximum((flow[:, :-1] - step * weights).max(axis=1), flow[:, -1])
+    assert_subgradient(v, step, u, excess, (weights * np.abs(np.diff(u))).sum(axis=1))
 
 
 @pytest.mark.parametrize("size", [2, 3, 8, 50])

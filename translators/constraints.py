@@ -93,6 +93,9 @@ def _power_chain(reader: Reader, cone: Any) -> DualRecipe:
     positions = _by_cone(bases, cone.axis)
     exponents, entries = flat(reader.dense(cone.alpha))[positions], reader.affine(bases)
     (count, length), below, normals = positions.shape, reader.affine(top), []
+    if length == 1:
+        cone = reader.add_term(op.SECOND_ORDER_CONE, interleave([entries, below], count), 2)
+        return lambda found: [-cone(found)[:, 0].reshape(bases.shape), -cone(found)[:, 1]]
     for k in range(length - 1):
         rest = entries.take(positions[:, -1]) if k == length - 2 else reader.new_columns(count)
         share = exponents[:, [k]] / exponents[:, k:].sum(axis=1, keepdims=True)

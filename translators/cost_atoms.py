@@ -10,10 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy import special
+from scipy import linalg, special
 
 from asynppg.backend import operators as op
-from asynppg.backend.arrays import Array
+from asynppg.backend.arrays import Array, Sparse, entry_rows
 from asynppg.backend.operators.elementwise import piecewise_parameters
 from asynppg.translators import internals
 from asynppg.translators.affine import Affine, interleave
@@ -24,7 +24,10 @@ from asynppg.translators.reader import Reader
 
 Rule = Callable[[Reader, Any, Array], bool]
 RULES: dict[type, Rule] = {}
-_MOST_PIECES = 64
+_MOST_PIECES = 256
+# Published matrices miss semidefiniteness by this share of their diagonal, through rounded data.
+_ROUNDED_DATA = 1e-4
+_LARGEST_FACTORED = 500
 
 
 def rule(*kinds: type) -> Callable[[Rule], Rule]:
@@ -46,11 +49,11 @@ def read_cost(reader: Reader, expression: cp.Expression, factor: Array | None = 
         reading = reading._replace(affine=reading.affine.scaled(factor))
     affine = reading.affine
     if not (np.isfinite(affine.values).all() and np.isfinite(affine.offset).all()):
-        raise reader.error("has a NaN or infinite number in it. Check its data")
+        raise reader.number_error()
     reader.linear.append(reading.linear_part())
     if not reading.atoms:
         return
-    of_atoms, entries = affine.columns < 0, sum(atom.size for atom in reading.atoms)
+    of_atoms, entries = affine.columns < 0, reading.entry_count
     weights = np.bincount(-1 - affine.columns[of_atoms], affine.values[of_atoms], entries)
     first = 0
     for atom in reading.atoms:
@@ -69,6 +72,24 @@ def _argument(reader: Reader, atom: Any, position: int = 0) -> Affine:
 def _grouped(reader: Reader, atom: Any) -> tuple[Affine, int]:
     blocks = groups(atom)
     return reader.affine(atom.args[0]).take(blocks.ravel()), blocks.shape[1]
+
+
+def _add_entries(
+    reader: Reader,
+    operator: op.Operator,
+    argument: Affine,
+    weight: Array,
+    parameter: float | None = None,
+) -> None:
+    """Add an elementwise term. A constant at the edge of its domain has no slope, so it is folded."""
+    if operator.least > -np.inf and not (argument.is_simple and argument.values.all()):
+        argument = argument.tidied()
+        at_edge = (np.diff(argument.starts) == 0) & (argument.offset == operator.least)
+        assert operator.value is not None
+        if operator.value(np.full((1, 1), operator.least), np.full((1, 1), parameter)) == 0:
+            argument, weight = argument.take(np.flatnonzero(~at_edge)), weight[~at_edge]
+    if argument.size:
+        reader.add_term(operator, argument, 1, weight, parameter)
 
 
 def under_hinge(expression: Any) -> cp.Expression | None:
@@ -120,7 +141,7 @@ def _power(reader: Reader, atom: Any, weight: Array) -> bool:
         base = base.args[0] if isinstance(base, cp.abs) else base
         reader.add_term(op.ABS_POWER, reader.affine(base), 1, weight, exponent)
     else:
-        reader.add_term(op.POWER, reader.affine(base), 1, np.abs(weight), exponent)
+        _add_entries(reader, op.POWER, reader.affine(base), np.abs(weight), exponent)
     return True
 
 
@@ -142,19 +163,41 @@ def _sum_squares(reader: Reader, atom: Any, weight: Array) -> bool:
     return divisor is not None
 
 
+def semidefinite_matrix(reader: Reader, form: Any, factor: float) -> Sparse:
+    """The symmetric part of a quadratic form's matrix, times a factor that makes it convex."""
+    given = sp.csr_array(reader.value(form.args[1]).reshape((form.args[0].size, -1)))
+    if not np.isfinite(given.data).all():
+        raise reader.number_error()
+    matrix = sp.csr_array((given + given.T) * (factor / 2))
+    # CVXPY has checked the matrix unless the user vouched for it.
+    if isinstance(form.args[1], internals.Wrap) and _is_indefinite(matrix):
+        raise reader.error(
+            "is not convex: its matrix has a negative eigenvalue, although it is declared "
+            "semidefinite. Check its data"
+        )
+    return matrix
+
+
+def _is_indefinite(matrix: Sparse) -> bool:
+    """A large matrix is judged by its 2 by 2 minors only."""
+    if not matrix.data.any():
+        return False
+    margin = _ROUNDED_DATA * np.abs(matrix.data).max()
+    diagonal = matrix.diagonal() + margin
+    if len(diagonal) <= _LARGEST_FACTORED:
+        return bool(linalg.lapack.dpotrf(matrix.toarray() + margin * np.eye(len(diagonal)))[1])
+    minors = diagonal[entry_rows(matrix)] * diagonal[matrix.indices] - matrix.data**2
+    return bool(diagonal.min() < 0 or minors.min() < 0)
+
+
 @rule(internals.QuadForm)
 def _quad_form(reader: Reader, atom: Any, weight: Array) -> bool:
-    matrix = sp.csr_array(reader.value(atom.args[1]).reshape((atom.args[0].size, -1))) * weight[0]
+    matrix = semidefinite_matrix(reader, atom, weight[0])
     argument, diagonal = reader.affine(atom.args[0]), matrix.diagonal()
-    if not np.isfinite(matrix.data).all():
-        raise reader.error("has a NaN or infinite number in its matrix. Check its data")
-    if diagonal.min() < -1e-9 * np.abs(diagonal).max():
-        raise reader.error("is not convex: its matrix has a negative diagonal entry")
     if np.count_nonzero(matrix.data) == np.count_nonzero(diagonal):
         reader.add_term(op.SQUARE, argument, 1, np.maximum(diagonal, 0))
     else:
-        symmetric = sp.csr_array((matrix + matrix.T) / 2)
-        reader.quadratics.append(Quadratic(argument.tidied(), symmetric, len(reader.origins) - 1))
+        reader.quadratics.append(Quadratic(argument.tidied(), matrix, len(reader.origins) - 1))
     return True
 
 
@@ -168,7 +211,9 @@ def _huber(reader: Reader, atom: Any, weight: Array) -> bool:
 def _plain(operator: op.Operator, shift: float = 0.0) -> Rule:
     def recognise(reader: Reader, atom: Any, weight: Array) -> bool:
         argument = _argument(reader, atom)
-        reader.add_term(operator, argument.with_offset(argument.offset + shift), 1, np.abs(weight))
+        _add_entries(
+            reader, operator, argument.with_offset(argument.offset + shift), np.abs(weight)
+        )
         return True
 
     return recognise
@@ -208,7 +253,7 @@ def _absolute(reader: Reader, atom: Any, weight: Array) -> bool:
     argument = reader.affine(inner).tidied()
     plain = np.ones(argument.size, dtype=bool)
     for found in find_sequences(argument, weight):
-        reader.add_term(op.TOTAL_VARIATION, found.argument, found.length, found.weight)
+        reader.add_term(op.TOTAL_VARIATION, found.argument, found.length, None, found.weights)
         plain[found.replaced] = False
     if plain.all():
         reader.add_term(op.ABS, argument, 1, weight)
@@ -217,21 +262,33 @@ def _absolute(reader: Reader, atom: Any, weight: Array) -> bool:
     return True
 
 
+def _without_minus_infinity(reader: Reader, entries: Affine, size: int) -> Affine:
+    """In each block of pieces, one that can never be the largest repeats another instead."""
+    absent = entries.offset.reshape(-1, size) == -np.inf
+    if absent.any():
+        chosen = np.where(absent, np.argmin(absent, axis=1)[:, None], np.arange(size))
+        entries = entries.take((chosen + size * np.arange(len(chosen))[:, None]).ravel())
+    if not np.isfinite(entries.offset).all():
+        raise reader.number_error()
+    return entries
+
+
 @rule(cp.maximum, cp.minimum)
 def _pieces(reader: Reader, atom: Any, weight: Array) -> bool:
-    pieces = [_argument(reader, atom, k) for k in range(len(atom.args))]
+    count, weight = len(atom.args), np.abs(weight)
+    pieces = [_argument(reader, atom, k) for k in range(count)]
     pieces = [(-piece if isinstance(atom, cp.minimum) else piece).tidied() for piece in pieces]
-    weight = np.abs(weight)
     if not all(np.isfinite(piece.offset).all() for piece in pieces):
-        raise reader.error("has a NaN or infinite number in it. Check its data")
-    if len(pieces) == 2:
+        entries = _without_minus_infinity(reader, interleave(pieces, atom.size), count)
+        pieces = [entries.take(np.arange(k, entries.size, count)) for k in range(count)]
+    if count == 2:
         first, second = pieces if pieces[1].is_constant else pieces[::-1]
         reader.linear.append(second.scaled(weight))
         reader.add_term(op.HINGE, first - second, 1, weight)
     elif lines := _lines(pieces):
         reader.add_term(op.PIECEWISE_LINEAR, lines[0], 1, weight, lines[1])
     else:
-        reader.add_term(op.SUM_LARGEST, interleave(pieces, atom.size), len(pieces), weight, 1.0)
+        reader.add_term(op.SUM_LARGEST, interleave(pieces, atom.size), count, weight, 1.0)
     return True
 
 
@@ -252,12 +309,12 @@ def _lines(pieces: list[Affine]) -> tuple[Affine, Array] | None:
 @rule(cp.max, cp.min, cp.sum_largest)
 def _largest(reader: Reader, atom: Any, weight: Array) -> bool:
     argument, size = _grouped(reader, atom)
-    count = getattr(atom, "k", 1)
-    count = reader.dense(count).item() if isinstance(count, cp.Expression) else float(count)
+    count = float(getattr(atom, "k", 1))
     if count >= size:
         reader.linear.append(argument.scaled(np.repeat(weight, size)))
     else:
         argument = -argument if isinstance(atom, cp.min) else argument
+        argument = _without_minus_infinity(reader, argument, size) if count <= 1 else argument
         reader.add_term(op.SUM_LARGEST, argument, size, np.abs(weight), count)
     return True
 

@@ -11,16 +11,16 @@ from asynppg.translators.affine import Affine
 
 
 class Sequences(NamedTuple):
-    """Blocks of `length` rows. Their consecutive differences are the rows `replaced`."""
+    """Blocks of `length` rows. Their consecutive differences, with `weights`, are the rows `replaced`."""
 
     argument: Affine
     length: int
-    weight: Array
+    weights: Array
     replaced: Array
 
 
 def find_sequences(rows: Affine, weight: Array) -> list[Sequences]:
-    """The runs of two or more equally weighted rows x_b - x_a, x_c - x_b, ..., by their length."""
+    """The runs of two or more rows x_b - x_a, x_c - x_b, ..., by their length."""
     pairs = np.flatnonzero(np.diff(rows.starts) == 2)
     first = rows.starts[pairs]
     opposed = rows.values[first] == -rows.values[first + 1]
@@ -38,7 +38,7 @@ def find_sequences(rows: Affine, weight: Array) -> list[Sequences]:
         chosen = counts == count
         links = order[spans(starts[chosen], counts[chosen])].reshape(-1, count)
         is_path = (tails[links[:, 1:]] == heads[links[:, :-1]]).all(axis=1)
-        links = links[is_path & (np.ptp(strength[links], axis=1) == 0)]
+        links = links[is_path]
         if not len(links):
             continue
         columns = np.column_stack([tails[links[:, 0]], heads[links]]).ravel()
@@ -46,7 +46,7 @@ def find_sequences(rows: Affine, weight: Array) -> list[Sequences]:
         shifts = np.zeros((len(links), count + 1))
         shifts[:, 1:] = np.cumsum(rows.offset[pairs[links]] / factor[links], axis=1)
         argument = Affine(None, columns, np.ones(len(columns)), shifts.ravel())
-        found.append(Sequences(argument, count + 1, strength[links[:, 0]], pairs[links].ravel()))
+        found.append(Sequences(argument, count + 1, strength[links], pairs[links].ravel()))
     return found
 
 

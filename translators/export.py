@@ -55,7 +55,7 @@ FORMS: dict[op.Operator, Callable[[Any, Array], Any]] = {
     op.NORM2: lambda u, p: cp.norm(u, 2, axis=1),
     op.NORM_INF: lambda u, p: cp.max(cp.abs(u), axis=1),
     op.SUM_LARGEST: _by_parameter(lambda u, k: cp.sum_largest(u, k, axis=1)),
-    op.TOTAL_VARIATION: lambda u, p: cp.sum(cp.abs(u[:, 1:] - u[:, :-1]), axis=1),
+    op.TOTAL_VARIATION: lambda u, p: cp.sum(cp.multiply(p, cp.abs(cp.diff(u, axis=1))), axis=1),
     op.NUCLEAR_NORM: _by_parameter(
         lambda u, k: cp.hstack([*map(cp.normNuc, _matrices(u, int(k)))])
     ),

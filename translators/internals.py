@@ -20,6 +20,7 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
@@ -29,6 +30,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.cone2cone import approx
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solution import Solution
+from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from asynppg.backend.arrays import Array, Sparse
@@ -38,11 +40,13 @@ __all__ = [
     "AffAtom",
     "Concatenate",
     "DivExpression",
+    "Elementwise",
     "Equality",
     "Hstack",
     "Inequality",
     "MulExpression",
     "NegExpression",
+    "PartialProblem",
     "Pnorm",
     "Power",
     "Promote",
@@ -53,6 +57,7 @@ __all__ = [
     "diag_mat",
     "diag_vec",
     "index",
+    "indicator",
     "special_index",
 ]
 
@@ -68,15 +73,32 @@ def values_kept(variables: list[cp.Variable]) -> Iterator[None]:
             restore_value(variable, value)
 
 
-def conic_form(atom: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """An affine stand-in for a convex or concave atom, and the constraints that make it one."""
-    variables = atom.variables()
+@contextmanager
+def _without_values(expression: cp.Expression) -> Iterator[None]:
+    """A conic form derives a starting point from the present values, and fails on some of them."""
+    variables = expression.variables()
     with warnings.catch_warnings(), values_kept(variables):
         warnings.simplefilter("ignore")
-        # CVXPY derives a starting point from the present values, and fails on some of them.
         for variable in variables:
             restore_value(variable, None)
-        return Dcp2Cone().canonicalize_tree(atom, False)
+        yield
+
+
+def conic_form(expression: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """An affine stand-in for a convex or concave expression, and the constraints that make it one.
+
+    It must hold no Parameters, since CVXPY would bound an atom of them as if it could vary.
+    """
+    with _without_values(expression):
+        return Dcp2Cone().canonicalize_tree(expression, False)
+
+
+def conic_form_of_one(
+    atom: cp.Expression, arguments: list[cp.Expression]
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The same for the outermost atom alone, given affine stand-ins for its arguments."""
+    with _without_values(atom):
+        return Dcp2Cone().canonicalize_expr(atom, arguments, False)
 
 
 def visible_variables(node: Any) -> list[cp.Variable]:
@@ -87,16 +109,8 @@ def visible_variables(node: Any) -> list[cp.Variable]:
     return [variable for variable in node.variables() if variable.id in kept]
 
 
-def parameters_in(atom: cp.Expression) -> list[cp.Parameter]:
-    """All of them. A perspective does not list those of its function."""
-    found, stack = atom.parameters(), [atom]
-    while stack:
-        node = stack.pop()
-        if isinstance(node, cp.perspective):
-            found = found + node.f.parameters()
-        # The constraints inside `partial_optimize` come as a plain list.
-        stack.extend(node if isinstance(node, list) else node.args)
-    return found
+def is_unset(parameter: cp.Parameter) -> bool:
+    return parameter._value is None and quiet_value(parameter) is None
 
 
 def simpler_cones(constraint: cp.Constraint) -> list[cp.Constraint] | None:
@@ -141,7 +155,7 @@ def restore_value(leaf: cp.Variable, stored: Any) -> None:
 
 def save_value(variable: cp.Variable, value: Array | None) -> None:
     """Set a value as a solver does, without the check that it meets the attributes exactly."""
-    if value is not None and variable.attributes["diag"]:
+    if value is not None and variable.attributes["diag"] and variable.ndim == 2:
         value = sp.diags_array(np.diag(value))
     variable.save_value(value)
 
@@ -174,10 +188,14 @@ def save_outcome(
     problem._solver_stats = SolverStats("ASYNPPG", seconds[1], seconds[0], slots, extra)
 
 
-def dense_value(expression: cp.Expression) -> Array:
+def quiet_value(expression: cp.Expression) -> Any:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # CVXPY discourages reading a sparse variable densely.
-        value = expression.value
+        warnings.simplefilter("ignore")  # CVXPY discourages reading a sparse leaf densely.
+        return expression.value
+
+
+def dense_value(expression: cp.Expression) -> Array:
+    value = quiet_value(expression)
     return np.array(value.toarray() if sp.issparse(value) else value, dtype=float)
 
 

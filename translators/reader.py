@@ -1,5 +1,6 @@
 """Reads CVXPY expressions into the tables of a `Model`."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,14 +10,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from asynppg.backend.arrays import Array
+from asynppg.backend.arrays import Array, offsets
 from asynppg.backend.errors import ModelError
 from asynppg.backend.operators import Operator
 from asynppg.translators import internals, linear_atoms
 from asynppg.translators.affine import Affine, add, stack
 from asynppg.translators.declaration import Declaration, Origin
+from asynppg.translators.linear_atoms import flat
 from asynppg.translators.model import Block, Quadratic, Rows, Solution, Term
-from asynppg.translators.naming import brief
 
 #: Reads a constraint's duals, one array for each of CVXPY's dual variables, from a solution.
 DualRecipe = Callable[[Solution], list[Array]]
@@ -38,6 +39,23 @@ class Reading(NamedTuple):
         """The map from the atoms' entries alone."""
         part = self.affine.where(self.affine.columns < 0)
         return Affine(part.rows, -1 - part.columns, part.values, np.zeros(part.size))
+
+    @property
+    def entry_count(self) -> int:
+        return sum(atom.size for atom in self.atoms)
+
+    def split(self, is_chosen: list[bool]) -> tuple["Reading", "Reading"]:
+        """Two readings that add up to this one: that of the chosen atoms, and the rest."""
+        sizes, part = [atom.size for atom in self.atoms], self.atom_part()
+        halves = []
+        for kept in (np.array(is_chosen), ~np.array(is_chosen)):
+            entries = np.repeat(kept, sizes)
+            own = part.where(entries[part.columns])
+            columns = (-np.cumsum(entries)[own.columns]).astype(np.int32)
+            atoms = list(itertools.compress(self.atoms, kept))
+            halves.append(Reading(Affine(own.rows, columns, own.values, own.offset), atoms))
+        chosen, rest = halves
+        return chosen, rest._replace(affine=add([self.linear_part(), rest.affine]))
 
 
 class _Piece(NamedTuple):
@@ -69,9 +87,9 @@ class Reader:
         self.defining_rows: list[slice] = []
         self._depth = 0
         # The rules call back into the reader, so they are looked up when first needed.
-        from asynppg.translators import constraints, variables
+        from asynppg.translators import constraints, epigraphs, variables
 
-        self._constraints, self._variables = constraints, variables
+        self._constraints, self._epigraphs, self._variables = constraints, epigraphs, variables
 
     def begin(self, party: int, role: str, item: Any) -> None:
         self.origins.append(Origin(party, role, item))
@@ -79,6 +97,9 @@ class Reader:
     def error(self, fault: str) -> ModelError:
         place = self.declaration.describe(self.origins[-1])
         return ModelError(f"{place[0].upper()}{place[1:]} {fault}.")
+
+    def number_error(self) -> ModelError:
+        return self.error("has a NaN or infinite number in it. Check its data")
 
     def places(self, shape: tuple[int, ...]) -> Array:
         if shape not in self._places:
@@ -92,14 +113,7 @@ class Reader:
 
     def value(self, constant: cp.Expression) -> Any:
         """A constant expression's value in floating point. A sparse matrix stays sparse."""
-        value = None
-        if type(constant) is cp.Constant or all(p.value is not None for p in constant.parameters()):
-            value = constant.value
-        if value is None:
-            unset = ", ".join(p.name() for p in constant.parameters() if p.value is None)
-            raise self.error(
-                f"uses the Parameter {unset}, which has no value. Set its .value first"
-            )
+        value = constant.value if type(constant) is cp.Constant else self._evaluate(constant)
         if np.iscomplexobj(value):
             raise self.error("has complex data. State the real and imaginary parts separately")
         if not sp.issparse(value):
@@ -107,6 +121,17 @@ class Reader:
         return (
             sp.csr_array(value, dtype=float) if value.ndim == 2 else value.toarray().astype(float)
         )
+
+    def _evaluate(self, constant: cp.Expression) -> Any:
+        if unset := [p.name() for p in constant.parameters() if internals.is_unset(p)]:
+            names = ", ".join(unset)
+            raise self.error(
+                f"uses the Parameter {names}, which has no value. Set its .value first"
+            )
+        # A constant such as power(x, 0) holds variables, whose values do not matter.
+        if ones := {id(v): cp.Constant(np.ones(v.shape)) for v in constant.variables()}:
+            constant = internals.substituted(constant, ones)
+        return internals.quiet_value(constant)
 
     def dense(self, constant: cp.Expression) -> Array:
         value = self.value(constant)
@@ -122,17 +147,20 @@ class Reader:
             if isinstance(node, cp.Variable):
                 known = self.entries.get(node.id)
                 return self._variables.declare(self, node, "epigraph") if known is None else known
-            if id(node) not in seen:
-                if type(node) is cp.Constant or node.is_constant():
-                    values = self.dense(node).ravel(order="F") if node.size else np.zeros(0)
-                    seen[id(node)] = Affine.constant(values)
-                elif rule := linear_atoms.rule_for(node):
-                    seen[id(node)] = rule(self, node, visit)
-                else:
-                    atoms.append(node)
-                    seen[id(node)] = Affine.of_columns(-1 - count, node.size, -1)
-                    count += node.size
-            return seen[id(node)]
+            if (affine := seen.get(id(node))) is not None:
+                # A recursion such as x = x + 0.1 * x would double its triplets at every level.
+                if len(affine.columns) > 2 * affine.size and affine.columns.min() >= 0:
+                    affine = affine.tidied()
+            elif type(node) is cp.Constant or node.is_constant():
+                affine = Affine.constant(flat(self.dense(node)) if node.size else np.zeros(0))
+            elif rule := linear_atoms.rule_for(node):
+                affine = rule(self, node, visit)
+            else:
+                atoms.append(node)
+                affine = Affine.of_columns(-1 - count, node.size, -1)
+                count += node.size
+            seen[id(node)] = affine
+            return affine
 
         affine = visit(expression)
         seen.clear()  # `visit` refers to itself, so this would otherwise wait for the collector.
@@ -141,24 +169,26 @@ class Reader:
     def affine(self, expression: cp.Expression) -> Affine:
         return self.resolve(self.read(expression))
 
-    def resolve(self, reading: Reading) -> Affine:
-        """Replace each nonlinear atom by an affine bound on it, which DCP makes exact."""
+    def resolve(self, reading: Reading, expected: Array | None = None) -> Affine:
+        """Replace each nonlinear atom by an affine bound on it, which DCP makes exact.
+
+        `expected` guesses the atoms' entries at the optimum.
+        """
         if not reading.atoms:
             return reading.affine
-        bounds = stack([self.bound_on(atom) for atom in reading.atoms])
+        if expected is None:
+            expected = np.full(reading.entry_count, np.nan)
+        guesses = np.split(expected, offsets(np.array([a.size for a in reading.atoms]))[1:-1])
+        bounds = stack([self.bound_on(atom, guess) for atom, guess in zip(reading.atoms, guesses)])
         weights = reading.atom_part().tidied().matrix(bounds.size)
         return add([reading.linear_part(), bounds.mapped(weights)])
 
-    def bound_on(self, atom: cp.Expression) -> Affine:
-        for parameter in internals.parameters_in(atom):
-            self.value(parameter)
-        stand_in, constraints = internals.conic_form(atom)
-        if type(stand_in) is type(atom) and not stand_in.is_affine():
-            raise self.error(f"uses `{brief(atom)}`, for which CVXPY has no conic form")
-        with self.defining():
-            for constraint in constraints:
-                self._constraints.read_constraint(self, constraint)
-        return linear_atoms.spread(self.affine(stand_in), (), (atom.size,))
+    def bound_on(self, atom: cp.Expression, expected: Array | None = None) -> Affine:
+        return self._epigraphs.bound_on(self, atom, expected)
+
+    def require(self, constraint: cp.Constraint) -> None:
+        """Add a constraint whose duals nobody asks for."""
+        self._constraints.read_constraint(self, constraint)
 
     @contextmanager
     def defining(self) -> Iterator[None]:

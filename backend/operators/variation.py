@@ -7,23 +7,25 @@ from asynppg.backend.operators.base import Operator
 
 
 def _total_variation(v: Pointer, step: Pointer, size: int, p: Pointer, work: Pointer) -> None:
-    """sum |u[k+1] - u[k]|.
+    """sum p[k] |u[k+1] - u[k]|.
 
     The derivative of the best cost of u[:k+1], as a function of u[k], is piecewise linear. Its
     knots sit in a double-ended queue, each with the change of slope across it. Clipping it to
-    [-step, step] gives the interval to which u[k] follows u[k+1].
+    ±step p[k] gives the interval to which u[k] follows u[k+1].
     """
     knots, bends, floors, ceilings = 0, 2 * size, 4 * size, 5 * size
-    first, last, limit = size, size - 1, step[0]
+    first, last, limit, total = size, size - 1, 0.0, 0.0
     for k in range(size):
-        carried = limit if k > 0 else 0.0
+        total += abs(v[k])
+    for k in range(size):
+        # A pull beyond `total` changes nothing, and would drown v in rounding.
+        carried, limit = limit, min(step[0] * p[k], total) if k < size - 1 else 0.0
         slope, offset = 1.0, -v[k] - carried
-        target = -limit if k < size - 1 else 0.0
-        while first <= last and slope * work[knots + first] + offset < target:
+        while first <= last and slope * work[knots + first] + offset < -limit:
             slope += work[bends + first]
             offset -= work[bends + first] * work[knots + first]
             first += 1
-        floor, floor_slope = (target - offset) / slope, slope
+        floor, floor_slope = (-limit - offset) / slope, slope
         work[floors + k] = floor
         if k == size - 1:
             break
@@ -42,5 +44,5 @@ def _total_variation(v: Pointer, step: Pointer, size: int, p: Pointer, work: Poi
 
 
 TOTAL_VARIATION = Operator(
-    "total variation", _total_variation, lambda u, p: np.abs(np.diff(u, axis=1)).sum(axis=1)
+    "total variation", _total_variation, lambda u, p: (p * np.abs(np.diff(u))).sum(axis=1)
 )
