@@ -1,16 +1,19 @@
 """The multi-agent problem."""
 
+import os
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
 
+from asynppg.backend.errors import ModelError
 from asynppg.backend.network import Network
 from asynppg.modeling import declaring, options, reference, splitting
 from asynppg.modeling.agent import Agent
-from asynppg.modeling.explanation.document import counted
-from asynppg.modeling.explanation.explanation import Explanation
+from asynppg.modeling.directory import counted
+from asynppg.modeling.explanation.explanation import TITLE, Explanation
 from asynppg.modeling.progress import progress_bar
 from asynppg.modeling.result import Result
 from asynppg.modeling.solving import Memory, announce, solve_declaration
@@ -151,6 +154,21 @@ class Problem:
         schedule = options.make_schedule(result.network if result else network, self._declaration)
         return lesson.explain(self._declaration, self._sign, schedule, result)
 
+    def report(self, path: str | os.PathLike[str], *, title: str = TITLE) -> Path:
+        """Write one HTML page that works offline: the explanation, figures and the cross-check.
+
+        It shows the last solve. A problem that has none is solved first, with the defaults.
+        """
+        from asynppg.modeling.explanation import report  # Loads matplotlib.
+
+        target = _writable(path)
+        if self._result is None:
+            self.solve()
+        assert self._result is not None
+        page = report.page(str(title), self.explain(), self._result, self.verify)
+        target.write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
+        return target
+
     def __repr__(self) -> str:
         parts = [
             counted(self._declaration.agent_count, "agent"),
@@ -162,3 +180,15 @@ class Problem:
         from asynppg.modeling.explanation import lesson  # Loads SymPy.
 
         return lesson.view(repr(self), self._declaration, self._sign)
+
+
+def _writable(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"report() takes the path of a file, not a {type(path).__name__}.")
+    target = Path(path)
+    if target.is_dir() or not target.parent.is_dir():
+        raise ModelError(
+            f"report() cannot write to {str(target)!r}. Name a file, such as 'lesson.html', in a "
+            "folder that exists."
+        )
+    return target

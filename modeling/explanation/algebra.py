@@ -55,7 +55,7 @@ def chained(terms: Sequence[Expr], *, is_partial: bool = False) -> Expr:
         part for whole in terms for part in sorted(sympy.Add.make_args(whole), key=_place)
     ):
         factor, rest = term.as_coeff_Mul()
-        if rest == 1:
+        if rest == 1:  # A number would move to the end.
             factor, rest = sympy.sign(factor), abs(factor)
         ordered.append(factor * piece(typeset(rest)))
     return total(ordered, is_partial=is_partial)
@@ -92,17 +92,17 @@ def _place(term: Expr) -> tuple[bool, int, float, str]:
     return not pieces, first, -max(degrees, default=1.0), str(term.func)
 
 
-def _is_negative(term: Expr) -> bool:
+def is_negative(term: Expr) -> bool:
     return bool(term.as_coeff_Mul()[0] < 0)
 
 
 def _sum(expression: Expr) -> Math:
     first, *others = sorted(expression.args, key=_place)
-    if len(others) == 1 and _is_negative(first) and not _is_negative(others[0]):
+    if len(others) == 1 and is_negative(first) and not is_negative(others[0]):
         first, others = others[0], [first]
     parts: list[Math | str] = [typeset(first)]
     for term in others:
-        parts += ["−", typeset(-term)] if _is_negative(term) else ["+", typeset(term)]
+        parts += ["−", typeset(-term)] if is_negative(term) else ["+", typeset(term)]
     return n.related(*parts)
 
 

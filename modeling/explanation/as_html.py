@@ -7,10 +7,11 @@ from asynppg.modeling.explanation.document import Block, Display, Line, Paragrap
 from asynppg.modeling.explanation.escaping import one_line
 from asynppg.modeling.explanation.notation import BREAK, Math
 
-_STYLE = """<style>
+STYLE = """<style>
 .asynppg { max-width: 62em; line-height: 1.5 }
 .asynppg math { font-size: 1.1em; font-family: "Latin Modern Math", "STIX Two Math",
   "Cambria Math", math }
+.asynppg .entry { text-align: right; text-align: -webkit-right; padding: 0.1em 0.35em }
 .asynppg .new { color: #c8500f }
 .asynppg .wide { overflow-x: auto; margin: 0.9em 0 }
 .asynppg table { border-collapse: collapse; table-layout: auto; margin: 0; font-size: 0.95em;
@@ -55,9 +56,12 @@ def _block(block: Block) -> str:
     return f'<div class="wide">{table}</div>'
 
 
-def write(sections: Sequence[Section], heading: str = "h3") -> str:
+def blocks(parts: Sequence[Block]) -> str:
     """The classes tell a notebook's typesetter to leave dollar signs in names alone."""
-    parts = [_STYLE, '<div class="asynppg tex2jax_ignore mathjax_ignore">']
-    for title, blocks in sections:
-        parts += [f"<{heading}>{_line([title])}</{heading}>", *map(_block, blocks)]
-    return "\n".join([*parts, "</div>"])
+    opening = '<div class="asynppg tex2jax_ignore mathjax_ignore">'
+    return "\n".join([opening, *map(_block, parts), "</div>"])
+
+
+def write(sections: Sequence[Section]) -> str:
+    parts = (f"<h3>{_line([title])}</h3>\n{blocks(content)}" for title, content in sections)
+    return "\n".join([STYLE, *parts])

@@ -20,6 +20,8 @@ _PREAMBLE = r"""\documentclass[10pt]{article}
 #: About how many characters fill a line of a table.
 _LINE = 100
 _GAP = 0.02
+#: A table with no more lines than this stays on one page.
+_UNBROKEN = 14
 
 
 def _line(line: Line) -> str:
@@ -54,10 +56,15 @@ def _table(table: Table) -> str:
         return r"\noindent" + "\\hfill\n".join(written) + r"\par"
 
     rule = r"\nobreak\vskip2pt\hrule height {}pt\nobreak\vskip2pt".format
-    lines = [r"\par\medskip\begingroup\small\parskip=0pt", r"\hrule height 0.8pt\nobreak\vskip2pt"]
+    lines = [
+        r"\par\nobreak\medskip\begingroup\small\parskip=0pt",
+        r"\hrule height 0.8pt\nobreak\vskip2pt",
+    ]
     lines += [boxes([_line(title) for title in table.header]), rule(0.4)]
     rows = [boxes([r"\par ".join(map(_line, cell)) for cell in row]) for row in table.rows]
-    lines += ["\\vskip3pt\n".join(rows), rule(0.8), r"\endgroup\medskip"]
+    is_short = sum(max(map(len, row)) for row in table.rows) <= _UNBROKEN
+    between = r"\nobreak\vskip3pt" if is_short else r"\vskip3pt"
+    lines += [f"{between}\n".join(rows), rule(0.8), r"\endgroup\medskip"]
     return "\n".join(lines)
 
 

@@ -11,7 +11,7 @@ from asynppg.modeling.explanation.escaping import one_line
 
 WIDTH = 100
 _GAP = "   "
-_SHORT, _NARROWEST = 36, 40
+_SHORT, _NARROWEST = 36, 32
 # A control character, which `one_line` leaves in no name.
 _TIE = "\0"
 

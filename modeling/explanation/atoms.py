@@ -83,7 +83,7 @@ def _mean(atom: Any, u: Expr) -> Expr:
     )
 
 
-#: By the name of the atom's class: from the atom, the axes of its first argument, and its arguments.
+#: By class name. Each takes the atom, the axes of its first argument, and its arguments.
 ATOMS: dict[str, Callable[..., Expr]] = {
     "abs": lambda atom, ndim, u: a.absolute(u),
     "Power": lambda atom, ndim, u: a.power(u, _exponent(atom)),

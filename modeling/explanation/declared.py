@@ -5,6 +5,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from asynppg.modeling.directory import counted
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import COST_ROLES, Cast, Group, Source
@@ -14,8 +15,8 @@ from asynppg.modeling.explanation.document import (
     Line,
     Paragraph,
     Table,
-    counted,
     pruned,
+    sum_cell,
 )
 from asynppg.modeling.explanation.glossary import Glossary
 from asynppg.modeling.explanation.members import MemberSpeaker, Mixed, WholeSpeaker
@@ -36,23 +37,24 @@ class Declared:
         name = self.glossary.stem_of(source)
         return n.subscript(name, n.INDEX) if source.group and source.group.is_indexed else name
 
-    def lines(self, source: Source) -> list[Line]:
+    def formulas(self, source: Source) -> list[Math]:
         """A term, a constraint, or the constraints in a variable's attributes."""
         if source.role == "attribute":
             conditions = zip(*(_conditions(variable) for variable in source.items))
-            return [self._line(source.group, "constraint", items) for items in conditions]
-        return [self._line(source.group, source.role, source.items)]
+            return [self._formula(source.group, "constraint", items) for items in conditions]
+        return [self._formula(source.group, source.role, source.items)]
 
-    def _line(self, group: Group | None, role: str, items: Any) -> Line:
-        is_cost, whole = role in COST_ROLES, WholeSpeaker(self.glossary)
-        note = []
+    def _formula(self, group: Group | None, role: str, items: Any) -> Math:
+        is_cost, note = role in COST_ROLES, []
         if group and group.is_population:
             member = MemberSpeaker(self.glossary, len(group.agents))
             try:
-                return [a.typeset(member.share(items[0])) if is_cost else member.constraint(items)]
+                return a.typeset(member.share(items[0])) if is_cost else member.constraint(items)
             except Mixed:
-                note = [" (all members together)"]
-        return [a.typeset(whole.added_up(items)) if is_cost else whole.constraint(items), *note]
+                note = [n.words(" (all members together)")]
+        whole = WholeSpeaker(self.glossary)
+        shown = a.typeset(whole.added_up(items)) if is_cost else whole.constraint(items)
+        return n.row(shown, *note, binding=shown.binding)
 
     def _variable(self, source: Source) -> Line:
         variable = source.items[0]
@@ -67,14 +69,14 @@ class Declared:
         rows = []
         for group in self.cast.groups:
             variables = [self._variable(s) for s in group.sources if s.role == "attribute"]
-            terms = [self.lines(s)[0] for s in group.sources if s.role in COST_ROLES]
-            costs = [line if not k else _continued(line) for k, line in enumerate(terms)]
-            rules = [
-                line for s in group.sources if s.role not in COST_ROLES for line in self.lines(s)
-            ]
+            terms = [self.formulas(s)[0] for s in group.sources if s.role in COST_ROLES]
+            others = (source for source in group.sources if source.role not in COST_ROLES)
+            rules: list[Line] = [[rule] for source in others for rule in self.formulas(source)]
             if group.unshown:
                 rules.append([f"and {group.unshown:,} more variables, terms or constraints"])
-            rows.append([[group.label], variables, costs or [[n.ZERO]], rules])
+            rows.append(
+                [[group.label], variables, sum_cell([t for t in terms if t.text != "0"]), rules]
+            )
         header = [["agent"], ["variables"], ["cost"], ["local constraints"]]
         blocks: list[Block] = [pruned(Table(header, rows))]
         notes = [part for group in self.cast.groups for part in self._index_note(group)]
@@ -90,11 +92,11 @@ class Declared:
             names = enumerated([name(agent)] for agent in group.agents)
         else:
             names = [f"{name(group.agents[0])} to {name(group.agents[-1])}"]
-        note = ["The row ", *group.label, f" stands for {counted(count, 'agent')}, ", *names]
+        note = ["The row ", *group.label, f" stands for {counted(count, 'agent')}: ", *names]
         source = group.sources[0] if group.sources else None
         if source and source.role == "attribute" and not group.is_population:
             first, last = (self.glossary.variable(source.items[k]) for k in (0, -1))
-            note += [", and ", self.symbol(source), " for ", n.listed([first, n.DOTS, last])]
+            note += [". Its ", self.symbol(source), " stands for ", n.listed([first, n.DOTS, last])]
         return [*note, ". "]
 
     def problem(self, sign: float) -> list[Block]:
@@ -105,29 +107,15 @@ class Declared:
         if sign < 0:
             opening += " The model maximizes, so the costs here are its terms with the sign turned."
         agents = self.agents()
-        goal = [n.words("the sum of the agents' costs")]
-        for source in cast.shared:
-            if source.role == "shared_cost":
-                goal += [
-                    part for part in _continued(self.lines(source)[0]) if isinstance(part, Math)
-                ]
-        rows = [("minimize", n.row(*goal))]
-        for source in cast.shared:
-            if source.role == "coupling":
-                rule = WholeSpeaker(self.glossary).constraint(source.items)
-                rows.append(("" if len(rows) > 1 else "subject to", rule))
+        shared = [self.formulas(s)[0] for s in cast.shared if s.role in COST_ROLES]
+        rules = [self.formulas(s)[0] for s in cast.shared if s.role not in COST_ROLES]
+        rows = [("minimize", n.words("the sum of the agents' costs"))]
+        rows += [("", n.continued(term)) for term in shared if term.text != "0"]
+        rows += [("" if k else "subject to", rule) for k, rule in enumerate(rules)]
         if cast.unshown_shared:
             rows.append(("", n.words(f"and {cast.unshown_shared:,} more that the agents share")))
         together = "Together, and each within its local constraints, they solve:"
         return [Paragraph([opening]), *agents, Paragraph([together]), Display(rows)]
-
-
-def _continued(line: Line) -> Line:
-    """A term that is added to the one before."""
-    first, *rest = line
-    assert isinstance(first, Math)
-    lead = n.SPACE if first.text.startswith("−") else n.sign("+")
-    return [n.row(n.EMPTY, lead, first), *rest]
 
 
 def _conditions(variable: cp.Variable) -> list[cp.Constraint]:

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
-from asynppg.modeling.explanation.notation import Math
+from asynppg.modeling.explanation.notation import SUM, ZERO, Math, continued, row, signed
+
+_LONGEST_SUM = 44
 
 #: Running text. A string is always plain text, whatever characters it holds.
 Line: TypeAlias = Sequence[str | Math]
@@ -37,14 +39,20 @@ def cell(*lines: str | Math) -> Cell:
     return [[line] for line in lines]
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
+def sum_cell(terms: Sequence[Math]) -> Cell:
+    """A sum on one line or, if it is long, with a line for each term."""
+    first, *others = terms or [ZERO]
+    if sum(len(term.text) + 3 for term in terms) > _LONGEST_SUM:
+        return cell(first, *map(continued, others))
+    return cell(row(first, *map(signed, others), binding=SUM))
 
 
 def pruned(table: Table) -> Table:
     """Without the columns that are empty in every row."""
-    kept = [k for k in range(len(table.header)) if any(row[k] for row in table.rows)]
-    return Table([table.header[k] for k in kept], [[row[k] for k in kept] for row in table.rows])
+    kept = [k for k in range(len(table.header)) if any(cells[k] for cells in table.rows)]
+    return Table(
+        [table.header[k] for k in kept], [[cells[k] for k in kept] for cells in table.rows]
+    )
 
 
 def formulas_in(block: Block) -> list[Math]:
@@ -53,5 +61,5 @@ def formulas_in(block: Block) -> list[Math]:
     if isinstance(block, Paragraph):
         lines = [block.line]
     else:
-        lines = [*block.header, *(line for row in block.rows for each in row for line in each)]
+        lines = [*block.header, *(line for cells in block.rows for each in cells for line in each)]
     return [part for line in lines for part in line if isinstance(part, Math)]

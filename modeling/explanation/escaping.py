@@ -70,7 +70,7 @@ def _latex_character(character: str) -> str:
 def latex(text: str) -> str:
     """A character for which pdflatex has no glyph is written as its code point."""
     written = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
-    return re.sub(r"([-'])(?=\1)", r"\1{}", written)
+    return re.sub(r"(^|[ =])'(?=\S)", r"\1`", re.sub(r"([-'])(?=\1)", r"\1{}", written))
 
 
 def markdown(text: str) -> str:

@@ -86,6 +86,11 @@ NOTATIONS: dict[op.Operator, Notation] = {
         lambda u, d, p: _set(_matrix(u, d), "⪰", 0), "clip the eigenvalues"
     ),
 }
+#: The norm of each ball.
+BALLS: dict[op.Operator, Callable[[Expr, int], Expr]] = {
+    op.L1_BALL: atoms.magnitudes,
+    op.L2_BALL: atoms.euclidean,
+}
 #: Cones that are written from their entries, with the subscript of each.
 CONES = {op.SECOND_ORDER_CONE: "soc", op.EXPONENTIAL_CONE: "exp", op.POWER_CONE: "pow"}
 

@@ -40,6 +40,8 @@ class Data(NamedTuple):
     #: Rising positions in row-major order, the members' arrays one after the other.
     places: Array
     values: Array
+    #: Whether some members' arrays are smaller than `shape`.
+    is_padded: bool = False
 
     @staticmethod
     def of(value: Any, members: int | None = None) -> "Data":
@@ -60,20 +62,18 @@ class Data(NamedTuple):
         """Arrays of unequal sizes are padded to the largest."""
         if not any(map(sp.issparse, values)) and len(set(map(np.shape, values))) == 1:
             return Data.of(np.array(values), len(values))
-        each = [Data.of(value).collapsed() for value in values]
-        if not any(data.shape for data in each):
-            return Data.of(np.array([data.values.sum() for data in each]), len(each))
         each = [Data.of(value) for value in values]
+        numbers = [data.collapsed() for data in each]
+        if len(each[0].shape) < 2 and not any(data.shape for data in numbers):
+            return Data.of(np.array([data.values.sum() for data in numbers]), len(each))
         shape = tuple(np.max([data.shape for data in each], axis=0).tolist())
         places = [
-            np.ravel_multi_index(
-                (k, *np.unravel_index(data.places, data.shape)), (len(each), *shape)
-            )
-            for k, data in enumerate(each)
+            k * math.prod(shape) + np.ravel_multi_index(np.unravel_index(d.places, d.shape), shape)
+            for k, d in enumerate(each)
         ]
-        return Data(
-            shape, len(each), np.concatenate(places), np.concatenate([d.values for d in each])
-        )
+        entries = np.concatenate([data.values for data in each])
+        is_padded = any(data.shape != shape for data in each)
+        return Data(shape, len(each), np.concatenate(places), entries, is_padded)
 
     @property
     def size(self) -> int:
@@ -257,7 +257,9 @@ def _defined(name: Math, data: Data) -> Math:
         definition = ("=", written(data.dense())) if is_written else ("∈", n.reals(data.shape))
         return replace(name, needs=(n.related(name, *definition),))
     symbol = n.subscript(name, n.INDEX)
-    if data.size > 1 and is_small(data.shape) and data.members * data.size <= _MOST_WRITTEN:
+    if data.is_padded:
+        shown = n.row(n.related(symbol, "∈", n.reals(data.shape)), n.words(" or smaller"))
+    elif data.size > 1 and is_small(data.shape) and data.members * data.size <= _MOST_WRITTEN:
         shown = n.related(symbol, "=", n.listed(map(written, data.dense())))
     elif data.size > 1:
         shown = n.related(symbol, "∈", n.reals(data.shape))

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 import cvxpy as cp
 import numpy as np
 
+from asynppg.backend.arrays import Array
+from asynppg.backend.form import StandardForm
 from asynppg.backend.schedule import Schedule
 from asynppg.modeling import reference
 from asynppg.modeling.assumptions import check_assumptions
@@ -21,6 +23,7 @@ from asynppg.modeling.explanation.document import (
     Paragraph,
     Section,
     Table,
+    cell,
     formulas_in,
 )
 from asynppg.modeling.explanation.explanation import Explanation, Stage
@@ -100,7 +103,10 @@ class _Lesson:
         numbers = columns.source_of[found.origins]
         sources = [columns.cast.sources[k] for k in np.unique(numbers[numbers >= 0])]
         rows: list[list[Cell]] = [
-            [[source.group.label if source.group else ["coupling"]], self._declared.lines(source)]
+            [
+                [source.group.label if source.group else ["coupling"]],
+                cell(*self._declared.formulas(source)),
+            ]
             for source in sources
         ]
         if (numbers < 0).any():
@@ -150,13 +156,27 @@ class _Lesson:
                 self._add(step.title, blocks, self._export(step.after))
         p1 = P1(after, translation.form)
         self._add("The standard form P1", p1.blocks(), self._export(translation.model))
-        feasible = {"optimal": True, "infeasible": False}.get(result.status) if result else None
+        feasible = _shown_feasible(result, translation.form) if result else None
         parameters = result.parameters if result else None
         closing = [
             self._assumptions(translation, p1, schedule, feasible),
             self._section("What each agent runs", update.blocks(p1, schedule, parameters)),
         ]
         return Explanation(declaration, sign, self._stages, closing)
+
+
+def _shown_feasible(result: Result, form: StandardForm) -> bool | None:
+    """What the solve found, unless a Parameter has changed the feasible set since."""
+
+    def arrays(known: StandardForm) -> list[Array]:
+        costs = known.costs
+        sets = [array for t in costs.nonsmooth for array in (t.scale, t.shift, t.parameters)]
+        return [known.A.data, costs.lower, costs.upper, *sets]
+
+    old, new = arrays(result._translation.form) if result._translation else [], arrays(form)
+    if len(old) != len(new) or not all(map(np.array_equal, old, new)):
+        return None
+    return {"optimal": True, "infeasible": False}.get(result.status)
 
 
 def _signed(model: Model, sign: float) -> cp.Problem:
@@ -177,4 +197,4 @@ def view(title: str, declaration: Declaration, sign: float | None = None) -> str
     """HTML for a notebook: a problem as declared or, without a sign, its agents alone."""
     declared = Declared(Cast(declaration))
     blocks = declared.agents() if sign is None else declared.problem(sign)
-    return as_html.write([Section(title, _Definitions().inserted(blocks))], "h4")
+    return as_html.write([Section(title, _Definitions().inserted(blocks))])

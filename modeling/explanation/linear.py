@@ -14,6 +14,7 @@ from asynppg.modeling.explanation.algebra import Expr
 from asynppg.modeling.explanation.cast import Group
 from asynppg.modeling.explanation.columns import Columns, Unknown, ranks
 from asynppg.modeling.explanation.glossary import Data, Glossary
+from asynppg.modeling.explanation.notation import Math
 from asynppg.translators.affine import Affine
 
 _MOST_SLICES, _MOST_NAMED = 3, 3
@@ -26,6 +27,8 @@ class Coefficient(NamedTuple):
     members: int | None
     height: int
     shape: tuple[int, ...]
+    #: Whether some members have fewer rows than `height`.
+    is_padded: bool
     member: Array
     row: Array
     position: Array
@@ -42,13 +45,13 @@ class Coefficient(NamedTuple):
     def _table(self, place: Array, shape: tuple[int, ...]) -> tuple[Expr, int]:
         table = np.zeros((self.members or 1, int(np.prod(shape))))
         table[self.member, place] = self.values
-        return tabulated(self.glossary, table, shape, self.members)
+        return tabulated(self.glossary, table, shape, self.members, self.is_padded)
 
     def _matrix(self) -> Expr:
         places = (self.member * self.height + self.row) * self.width + self.position
         order = np.argsort(places, kind="stable")
         data = Data((self.height, self.width), self.members, places[order], self.values[order])
-        return self.glossary.data(data, spreads=False)[0]
+        return self.glossary.data(data._replace(is_padded=self.is_padded), spreads=False)[0]
 
     def times(self, unknown: Expr) -> Expr:
         ndim = len(self.shape) if self.width > 1 else 0
@@ -80,7 +83,8 @@ class Coefficient(NamedTuple):
         if not steps.all():
             return None
         terms = []
-        for k, first in enumerate(positions[0, 0].tolist()):
+        for k in np.argsort(values[0, 0] < 0, kind="stable"):
+            first = int(positions[0, 0, k])
             step = int(steps[0, k]) if len(steps) else 1
             entries = _entries(unknown, self.shape, range(first, first + step * self.height, step))
             factor, axes = tabulated(self.glossary, values[:, :, k], (self.height,), self.members)
@@ -129,24 +133,33 @@ def _entries(unknown: Expr, shape: tuple[int, ...], taken: range) -> Expr:
 
 
 def tabulated(
-    glossary: Glossary, table: Array, shape: tuple[int, ...], members: int | None
+    glossary: Glossary,
+    table: Array,
+    shape: tuple[int, ...],
+    members: int | None,
+    is_padded: bool = False,
 ) -> tuple[Expr, int]:
     """Data with a row for each member, which holds an array of the shape in column-major order."""
     arrays = table.reshape(len(table), *shape[::-1]).transpose(0, *range(len(shape), 0, -1))
-    return glossary.data(Data.of(arrays, members) if members else Data.of(arrays[0]))
+    data = Data.of(arrays, members) if members else Data.of(arrays[0])
+    return glossary.data(data._replace(is_padded=is_padded))
 
 
 class Linear:
-    """Some rows of an affine map. With a `group`, `member` says whose each row is, and rises."""
+    """Some rows of an affine map. `member` rises and says whose each is; it is 0 with no group."""
 
     def __init__(
         self, columns: Columns, affine: Affine, group: Group | None, member: Array
     ) -> None:
         self.columns, self.affine, self.group = columns, affine, group
-        self._member = member if group else np.zeros(affine.size, dtype=int)
-        self._members = len(group.agents) if group else None
-        self._row = ranks(self._member)
-        self.height = int(self._row.max(initial=0)) + 1
+        self._row = ranks(member)
+        #: Those who have rows are numbered among themselves.
+        self._member = np.cumsum(self._row == 0) - 1
+        count = int(self._member[-1]) + 1
+        self._members = count if group else None
+        self.is_for_some = group is not None and count < len(group.agents)
+        self.height = int(self._row.max()) + 1
+        self._is_padded = count * self.height > affine.size
         self._unknown_of = columns.unknown_of[affine.columns]
         present = np.flatnonzero(np.bincount(self._unknown_of + 1)) - 1
         self.unknowns = [columns.unknowns[k] for k in present if k >= 0]
@@ -173,13 +186,16 @@ class Linear:
     def ndim(self) -> int:
         return len(self.shape)
 
+    def qualified(self, shown: Math) -> Math:
+        return n.row(shown, n.words(" for some "), n.INDEX) if self.is_for_some else shown
+
     def data(self, values: Array) -> tuple[Expr, int]:
         """One number for each row."""
         if (values == values[0]).all():
             return a.number(values[0]), 0
         table = np.zeros((self._members or 1, self.height))
         table[self._member, self._row] = values
-        return tabulated(self.columns.glossary, table, self.shape, self._members)
+        return tabulated(self.columns.glossary, table, self.shape, self._members, self._is_padded)
 
     def coefficient(self, unknown: Unknown, only: int | None = None) -> Coefficient:
         """For all the members that have the unknown, or for one of them."""
@@ -194,7 +210,9 @@ class Linear:
         triplets = member, self._row[rows], names.position[columns], values
         order = np.argsort(member, kind="stable")
         ordered = (each[order] for each in triplets)
-        return Coefficient(names.glossary, members, self.height, unknown.shape, *ordered)
+        return Coefficient(
+            names.glossary, members, self.height, unknown.shape, self._is_padded, *ordered
+        )
 
     def _parts(self, unknown: Unknown) -> Iterator[Expr]:
         found, symbol = self.coefficient(unknown), a.piece(unknown.symbol)
@@ -214,7 +232,7 @@ class Linear:
             row, member, values = found.row[order], found.member[order], found.values[order]
             shape = (len(unknown.group.agents),)
             whole = Coefficient(
-                found.glossary, None, self.height, shape, 0 * row, row, member, values
+                found.glossary, None, self.height, shape, False, 0 * row, row, member, values
             )
             yield whole.times(a.piece(unknown.stem))
         else:
@@ -223,8 +241,10 @@ class Linear:
     def formula(self) -> Expr:
         shown = self.unknowns[: 2 * a.MOST_SUMMANDS]
         terms = [part for unknown in shown for part in self._parts(unknown)]
-        linear = a.total(terms, is_partial=self.is_partial)
-        return linear + self.data(self.affine.offset)[0]
+        if not all(map(a.is_negative, terms[:-1])):
+            terms[:-1] = sorted(terms[:-1], key=a.is_negative)
+        linear = a.chained(terms, is_partial=self.is_partial)
+        return linear + a.chained([self.data(self.affine.offset)[0]])
 
 
 #: A smooth term's gradient in one of its arguments, which is computed only if it is shown.

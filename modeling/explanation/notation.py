@@ -125,7 +125,7 @@ def identifier(name: str) -> Math:
         script = literal(numbered[2]) if numbered[2].isdecimal() else letter(numbered[2])
         return replace(subscript(identifier(numbered[1]), script), text=name)
     name = escaping.one_line(name)
-    mathml = f'<mtext style="font-style:italic">{html.escape(name)}</mtext>'
+    mathml = f'<mi style="font-style:italic;white-space:pre">{html.escape(name)}</mi>'
     if re.fullmatch("[A-Za-z0-9]+", name):
         return Math(name, rf"\mathit{{{name}}}", mathml)
     is_portable = bool(re.fullmatch("[A-Za-z0-9 ]+", name))
@@ -249,7 +249,7 @@ def indicator(condition: Math) -> Math:
 def matrix(cells: Sequence[Sequence[Math]]) -> Math:
     text = "; ".join(", ".join(cell.text for cell in line) for line in cells)
     latex = r" \\ ".join(" & ".join(cell.latex for cell in line) for line in cells)
-    cell_element = '<mtd style="text-align:right;padding:0.1em 0.35em">{}</mtd>'.format
+    cell_element = '<mtd class="entry">{}</mtd>'.format
     lines = ("".join(cell_element(cell.element) for cell in line) for line in cells)
     table = "".join(f"<mtr>{line}</mtr>" for line in lines)
     shown = _built(
@@ -259,6 +259,20 @@ def matrix(cells: Sequence[Sequence[Math]]) -> Math:
         f"<mrow><mo>[</mo><mtable>{table}</mtable><mo>]</mo></mrow>",
     )
     return replace(shown, is_tall=True)
+
+
+def signed(term: Math) -> Math:
+    """A term of a sum, with its sign in front."""
+    if not term.text.startswith(MINUS.text) or not term.mathml.startswith(MINUS.mathml):
+        return row(sign("+"), term, binding=SUM)
+    mathml = sign("−").mathml + term.mathml.removeprefix(MINUS.mathml)
+    return replace(term, text=f" − {term.text[1:]}", mathml=mathml)
+
+
+def continued(term: Math) -> Math:
+    """A term that is added to the one on the line before."""
+    shown = row(EMPTY, signed(term), binding=SUM)
+    return replace(shown, text=shown.text.lstrip())
 
 
 def marked(part: Math) -> Math:

@@ -12,7 +12,9 @@ _SIGNS = {"<=": "≤", ">=": "≥", "-": "−"}
 _MARKS = {" ": n.SPACE, ",": n.COMMA, "∇": n.NABLA}
 # The formulas in texts that the translator and the check of the assumptions write.
 _SYMBOL = r"(?:[fhL]_i|mu(?:_i)?|A x|[aB]'?x|g\(Bx \+ c\)|[b-zDHL0])"
-_FORMULA = re.compile(rf"(?<![\w'.]){_SYMBOL}(?: (?:<=|>=|[-+=]) {_SYMBOL})*(?![\w']|\.\d)")
+_FORMULA = re.compile(
+    rf"(?<![\w'.]){_SYMBOL}(?: (?:<=|>=|[-+=]) (?:\d+(?:\.\d+)?|{_SYMBOL}))*(?![\w']|\.\d)"
+)
 
 
 def formula(text: str) -> Math:

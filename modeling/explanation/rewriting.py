@@ -10,12 +10,12 @@ from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import COST_ROLES, Source
 from asynppg.modeling.explanation.columns import Columns, Unknown
-from asynppg.modeling.explanation.document import Block, Cell, Line, Paragraph, Table, pruned
+from asynppg.modeling.explanation.document import Block, Cell, Line, Paragraph, Table, cell
 from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.prose import enumerated, formula, typeset_symbols
 from asynppg.modeling.explanation.statements import Statements
 
-_HEADER = [["whose"], ["before"], ["after"], ["new variable"]]
+_HEADER = [["whose"], ["before"], ["after"]]
 _MOST_HOLDERS = 4
 
 
@@ -48,7 +48,7 @@ def _new_unknowns(columns: Columns, unknowns: Iterable[Unknown]) -> list[Line]:
     lines: list[Line] = []
     for unknown in unknowns:
         space = n.related(n.marked(unknown.symbol), "∈", n.reals(unknown.shape))
-        lines.append([space, ", ", *holders(columns, unknown)])
+        lines.append(["new: ", space, ", ", *holders(columns, unknown)])
     return lines
 
 
@@ -65,19 +65,22 @@ class _Changes:
     def add(
         self, source: Source, before: Cell, after: Iterable[Math], new: Iterable[Unknown] = ()
     ) -> None:
-        cells = [before, [[n.marked(shown)] for shown in after], _new_unknowns(self._columns, new)]
+        cells = [
+            before,
+            [*([n.marked(shown)] for shown in after), *_new_unknowns(self._columns, new)],
+        ]
         if not any(cells):
             return
         whose = ["shared cost" if source.role in COST_ROLES else "coupling"]
         label = source.group.label if source.group else whose
-        row = self._rows.setdefault(source.group or source, [[label], [], [], []])
+        row = self._rows.setdefault(source.group or source, [[label], [], []])
         for lines, more in zip(row[1:], cells):
             lines += more
 
     def blocks(self, reason: str) -> list[Block]:
         blocks: list[Block] = [Paragraph(typeset_symbols(reason))]
         if self._rows:
-            blocks.append(pruned(Table(_HEADER, list(self._rows.values()))))
+            blocks.append(Table(_HEADER, list(self._rows.values())))
         if self._unshown:
             more = f"The step rewrites {self._unshown:,} of the terms and constraints not shown."
             blocks.append(Paragraph([more]))
@@ -90,7 +93,7 @@ def from_declaration(reason: str, changed: Array, after: Statements) -> list[Blo
     for source in changes.sources:
         new = [unknown for unknown in after.unknowns(source) if unknown.kind != "variable"]
         said = _said(after, source)
-        changes.add(source, after.columns.declared.lines(source), said, new)
+        changes.add(source, cell(*after.columns.declared.formulas(source)), said, new)
     return changes.blocks(reason)
 
 
@@ -127,7 +130,12 @@ def formula_constants(reason: str, changed: Array, after: Statements) -> list[Bl
                 least = weight * machine.least_curvature(term.parameters[chosen])
                 label = source.group.label if source.group else ["shared cost"]
                 rows.append(
-                    [[label], columns.declared.lines(source), [extent(weight)], [extent(least)]]
+                    [
+                        [label],
+                        cell(*columns.declared.formulas(source)),
+                        [extent(weight)],
+                        [extent(least)],
+                    ]
                 )
     header: list[Line] = [["whose"], ["term"], [formula("L")], [formula("μ")]]
     return [Paragraph(typeset_symbols(reason)), *([Table(header, rows)] if rows else [])]

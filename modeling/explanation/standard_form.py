@@ -9,6 +9,7 @@ import numpy as np
 from asynppg.backend.arrays import Array
 from asynppg.backend.curvature import agent_constants
 from asynppg.backend.form import StandardForm
+from asynppg.modeling.directory import counted
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import Group
@@ -20,7 +21,8 @@ from asynppg.modeling.explanation.document import (
     Line,
     Paragraph,
     Table,
-    counted,
+    cell,
+    sum_cell,
 )
 from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.prose import formula, prose
@@ -62,6 +64,9 @@ class P1:
             prices.append(n.subscript(price, n.INDEX) if rule.body.group else price)
         return list(zip(rules, prices))
 
+    def holder(self, agents: Array) -> str:
+        return self.cast.declaration.agent_name(agents[0]) if len(agents) == 1 else "several"
+
     def _holdings(self, group: Group) -> list[Holding]:
         statements, agents = self.statements, group.agents
         own = [u.symbol for source in group.sources for u in statements.unknowns(source)]
@@ -86,7 +91,10 @@ class P1:
             for is_smooth, others in zip((True, False), unshown):
                 terms = [each.formula for each in summands if bool(each.prox) != is_smooth]
                 is_partial = agents is not None and bool(np.isin(agents, others).any())
-                cells.append([[a.typeset(a.chained(terms, is_partial=is_partial))]])
+                shown = [a.typeset(term) for term in terms[: a.MOST_SUMMANDS]]
+                cells.append(
+                    sum_cell([*shown, n.DOTS] if is_partial or terms[len(shown) :] else shown)
+                )
             rows.append(cells)
         return Table([["agent"], prose("$x_i$"), prose("$f_i$"), prose("$h_i$")], rows)
 
@@ -94,7 +102,7 @@ class P1:
         rows = []
         for label, _, summands, agents in holdings:
             proxes = dict.fromkeys(each.prox for each in summands if each.prox)
-            cells: list[Cell] = [[label], [["; ".join(proxes) or "identity"]], [], []]
+            cells: list[Cell] = [[label], cell(*proxes or ["identity"]), [], []]
             if agents is not None:
                 cells[2:] = [[extent(values[agents])] for values in (self.lipschitz, self.mu)]
             rows.append(cells)
@@ -123,17 +131,13 @@ class P1:
         header: list[Line] = [["price"]]
         holders: list[Cell] = [[["held by"]]]
         for unknown, member in columns:
-            agents = self._holders(unknown, member)
-            is_whole = member is None
-            header.append(
-                [
-                    unknown.symbol
-                    if member is None
-                    else self.columns.symbol_of_member(unknown, member)
-                ]
-            )
-            name = self.cast.declaration.agent_name(agents[0]) if len(agents) == 1 else "several"
-            holders.append([unknown.group.label if unknown.group and is_whole else [name]])
+            label: Line = [self.holder(self._holders(unknown, member))]
+            if member is None:
+                header.append([unknown.symbol])
+                holders.append([unknown.group.label if unknown.group else label])
+            else:
+                header.append([self.columns.symbol_of_member(unknown, member)])
+                holders.append([label])
         rows: list[list[Cell]] = []
         for rule, price in self.rules:
             blocks = (rule.body.coefficient(unknown, member) for unknown, member in columns)
@@ -146,7 +150,7 @@ class P1:
         if not height:
             return [Paragraph(prose("No row links the variables, so $A$ is empty."))]
         size = f"$A$ has {counted(height, 'row')}, {counted(width, 'column')} and "
-        size += f"{counted(entries, 'nonzero entry', 'nonzero entries')}. "
+        size += f"{counted(entries, 'nonzero')}. "
         rows = [
             [[[price]], [[rule.shown]], [[f"{rule.body.affine.size:,}"]], [_reach(rule)]]
             for rule, price in self.rules
@@ -179,6 +183,8 @@ class P1:
             "Agent $i$ holds the vector $x_i$. It follows the gradient of the smooth part $f_i$ of "
             "its cost, and meets the rest, $h_i$, through a prox. Only linear rows link the agents."
         )
+        if constant:
+            meaning += " The constant parts of the costs are gathered in the last number."
         curvature = "The curvature of $f_i$ lies between $μ_i$ and $L_i$:"
         return [
             Display([("minimize", each), ("subject to", rows)]),

@@ -19,6 +19,8 @@ from asynppg.translators.affine import Affine, stack
 from asynppg.translators.model import Model
 
 _MOST_PATTERNS = 4
+#: The prox of a box, and of a box that is one point.
+CLIP, FIXED = "clip", "a fixed value"
 
 
 class Rule(NamedTuple):
@@ -70,10 +72,10 @@ class Statements:
         for sort in np.flatnonzero(np.bincount(sorts)):
             places, member = self._by_member(source, chosen[sorts == sort], self._row_owners)
             body, lower, upper = rows.body.take(places), rows.lower[places], rows.upper[places]
-            if len(body.values) and (body.values < 0).all():
+            if len(body.values) and (body.values < 0).all() and (lower != upper).any():
                 body, lower, upper = -body, -upper, -lower
             linear = Linear(self.columns, body, group, member)
-            rules.append(Rule(source, between(linear, lower, upper), linear))
+            rules.append(Rule(source, linear.qualified(between(linear, lower, upper)), linear))
         return rules
 
     def _terms(self, source: Source, agents: Array | None = None) -> Iterator[Summand]:
@@ -84,7 +86,10 @@ class Statements:
             patterns = self._patterns(term.argument, chosen, term.size)
             for pattern in np.flatnonzero(np.bincount(patterns)):
                 blocks, member = self._by_member(source, chosen[patterns == pattern], owners)
-                yield from write_term(self.columns, term, indexed_group(source), blocks, member)
+                for summand in write_term(
+                    self.columns, term, indexed_group(source), blocks, member
+                ):
+                    yield summand.qualified()
         yield from self._quadratics(source, agents)
 
     def _quadratics(self, source: Source, agents: Array | None) -> Iterator[Summand]:
@@ -121,10 +126,11 @@ class Statements:
 
     def _linear_cost(self, unknown: Unknown, agents: Array | None = None) -> Iterator[Summand]:
         columns = self._held(unknown, agents)
-        columns = columns[self.model.linear[columns] != 0]
-        if len(columns):
-            member, rows = np.unique(self.columns.member[columns], return_inverse=True)
-            row = Affine(rows, columns, self.model.linear[columns], np.zeros(len(member)))
+        priced = columns[self.model.linear[columns] != 0]
+        if len(priced):
+            member = np.unique(self.columns.member[columns])
+            rows = np.searchsorted(member, self.columns.member[priced])
+            row = Affine(rows, priced, self.model.linear[priced], np.zeros(len(member)))
             linear = Linear(self.columns, row, unknown.group, member)
             yield Summand(linear.formula(), "", [linear], [(linear, lambda: a.number(1))])
 
@@ -141,7 +147,7 @@ class Statements:
             model.upper[columns],
         )
         shown = a.piece(n.indicator(between(linear, lower, upper)))
-        yield Summand(shown, "constant" if (lower == upper).all() else "clip", [linear])
+        yield Summand(shown, FIXED if (lower == upper).all() else CLIP, [linear])
 
     def summands(self, sources: Sequence[Source], agents: Array | None = None) -> list[Summand]:
         """The sources' terms, and then the linear costs and the boxes of their unknowns."""

@@ -18,6 +18,7 @@ from asynppg.modeling.explanation.cast import Group
 from asynppg.modeling.explanation.columns import Columns, ranks
 from asynppg.modeling.explanation.linear import Linear, Pull
 from asynppg.modeling.explanation.notation import Math
+from asynppg.translators.affine import Affine
 from asynppg.translators.formulas.atom import TEMPLATES
 from asynppg.translators.model import Term
 
@@ -31,8 +32,15 @@ class Summand(NamedTuple):
     arguments: Sequence[Linear]
     #: None if the lesson has no formula for the gradient.
     pulls: Sequence[Pull] | None = None
-    #: If it is a multiple of the l1 norm of a whole unknown: that multiple.
+    #: If it is a multiple of the l1 norm of a whole unknown plus a constant: that multiple.
     threshold: Expr | None = None
+
+    def qualified(self) -> "Summand":
+        """With a note, and no gradient, if only some members of its group have it."""
+        if not self.arguments[0].is_for_some:
+            return self
+        shown = self.arguments[0].qualified(a.typeset(self.formula))
+        return self._replace(formula=a.piece(shown), pulls=None)
 
 
 def between(body: Linear, lower: Array, upper: Array) -> Math:
@@ -95,6 +103,12 @@ def write_term(
         yield _many_blocks(blocks)
 
 
+def _rounded(values: Array) -> Array:
+    """Without what is left of dividing and multiplying by the same number."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(mantissa, 12), exponent)
+
+
 def _weighted(heads: Linear, weight: Array, each: Expr) -> Expr:
     factor, axes = heads.data(weight)
     return a.inner(factor, each, heads.ndim) if axes else factor * a.added_up(each, heads.ndim)
@@ -130,10 +144,10 @@ def _by_entry(blocks: _Blocks) -> Summand:
 
 
 def _is_whole(linear: Linear) -> bool:
-    """Whether the rows are the entries of one unknown."""
+    """Whether the rows are the entries of one unknown, plus a constant."""
     affine, unknowns = linear.affine, linear.unknowns
     is_same = len(unknowns) == 1 and np.array_equal(affine.columns, unknowns[0].columns)
-    return is_same and affine.is_simple and (affine.values == 1).all() and not affine.offset.any()
+    return is_same and affine.is_simple and (affine.values == 1).all()
 
 
 def _lines(blocks: _Blocks, linear: Linear) -> Expr:
@@ -155,8 +169,7 @@ def _formula(blocks: _Blocks) -> Summand:
     }
     for symbol, values in zip(template.constants, template.program.constants(parameters).T):
         given[symbol] = heads.data(values)[0]
-    # The step that finds L divides by it and multiplies by it, which leaves rounding behind.
-    weight = (blocks.weight * parameters[:, machine.SCALE]).astype(np.float32).astype(float)
+    weight = _rounded(blocks.weight * parameters[:, machine.SCALE])
     pulls = [
         (linear, functools.partial(_pull, heads, weight, slope.xreplace(given)))
         for linear, slope in zip(arguments, template.gradient)
@@ -188,6 +201,8 @@ def _one_block(blocks: _Blocks) -> Summand:
         condition = a.relation(atoms.euclidean(rest.formula(), rest.ndim), "≤", heads.formula())
         return Summand(a.piece(n.indicator(condition)), notation.prox, [heads, rest])
     linear = blocks.entries(range(size))
+    if operator in functions.BALLS:
+        return _ball(blocks, heads, linear)
     given = linear.formula(), linear.ndim, blocks.first_parameter(heads)
     shown = _weighted(heads, blocks.weight, notation.write(*given))
     if not operator.is_smooth:
@@ -196,6 +211,21 @@ def _one_block(blocks: _Blocks) -> Summand:
         return Summand(shown, "", [linear])
     slope = notation.slope(*given)
     return Summand(shown, "", [linear], [(linear, lambda: _pull(heads, blocks.weight, slope))])
+
+
+def _ball(blocks: _Blocks, heads: Linear, linear: Linear) -> Summand:
+    """The translator's balls have the radius 1. One around a plain variable gets its own back."""
+    operator, affine, radius = blocks.term.operator, linear.affine, np.ones(len(blocks.chosen))
+    if affine.is_simple:
+        scales = np.abs(affine.values).reshape(len(radius), -1)
+        radius = radius if np.ptp(scales, axis=1).any() else 1 / scales[:, 0]
+        affine = affine.scaled(np.repeat(radius, blocks.term.size))
+        affine = Affine(None, affine.columns, _rounded(affine.values), _rounded(affine.offset))
+        member = np.repeat(blocks.member, blocks.term.size)
+        linear = Linear(blocks.columns, affine, blocks.group, member)
+    length = functions.BALLS[operator](linear.formula(), linear.ndim)
+    shown = n.indicator(a.relation(length, "≤", heads.data(_rounded(radius))[0]))
+    return Summand(a.piece(shown), functions.notation_of(operator).prox, [linear])
 
 
 def _many_blocks(blocks: _Blocks) -> Summand:

@@ -17,6 +17,7 @@ from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.prose import enumerated, formula, prose
 from asynppg.modeling.explanation.rewriting import extent
 from asynppg.modeling.explanation.standard_form import P1
+from asynppg.modeling.explanation.statements import CLIP, FIXED
 from asynppg.modeling.explanation.terms import Summand
 
 #: Beyond this many rows and columns, ||A|| may take longer to find than a lesson should.
@@ -62,18 +63,25 @@ class _Updates:
         blocks = [rule.body.coefficient(unknown) for rule, _ in rules]
         is_uneven = any(b.members and len(np.unique(b.member)) < b.members for b in blocks)
         is_unshown = self._p1.columns.unknowns.index(unknown) in self._in_unshown_rows
+        is_unshown |= any(rule.body.is_for_some for rule, _ in rules)
         if is_unshown or (is_uneven and len(rules) > 1) or len(rules) > _MOST_PRICES:
+            owner = self._p1.form.owner
+            if np.isin(owner, owner[unknown.columns]).sum() == len(unknown.columns):
+                return a.piece(formula("A_i' λ"))
             return a.piece(n.subscript(n.fenced(formula("A' λ")), unknown.symbol))
         prices = (a.piece(price) for _, price in rules)
         return a.chained([block.transposed_times(price) for block, price in zip(blocks, prices)])
 
     def _prox(self, unknown: Unknown, moved: Expr) -> Expr:
         summands, model = self._touching(unknown, smooth=False), self._p1.statements.model
-        others = [s for s in summands or () if s.prox not in ("clip", "constant")]
+        others = [s for s in summands or () if s.prox not in (CLIP, FIXED)]
         if summands is None or len(others) > 1 or any(s.threshold is None for s in others):
             return a.call(n.subscript(n.word("prox"), formula("η h_i")), moved)
         if others:
-            moved = a.call("soft", moved, others[0].threshold * a.piece(_STEP))
+            argument = others[0].arguments[0]
+            shift, step = argument.data(argument.affine.offset)[0], a.piece(_STEP)
+            shrunk = a.call("soft", a.chained([moved, shift]), others[0].threshold * step)
+            moved = a.chained([shrunk, -shift])
         lower, upper = model.lower[unknown.columns], model.upper[unknown.columns]
         entries = self._p1.statements.entries(unknown, unknown.columns)
         if (lower == upper).all():
@@ -93,17 +101,15 @@ class _Updates:
         return n.related(unknown.symbol, "←", a.typeset(self._prox(unknown, moved)))
 
     def table(self) -> Table:
-        p1, rows = self._p1, []
-        for group in p1.cast.groups:
-            own = [u for u in p1.columns.unknowns if u.source.group is group]
-            if own:
-                rows.append([[group.label], [[self._step(unknown)] for unknown in own]])
+        p1 = self._p1
+        alone = {int(group.agents[0]): group for group in p1.cast.groups if not group.is_indexed}
+        rows: dict[object, list[list[Line]]] = {g: [[g.label], []] for g in p1.cast.groups}
         for unknown in p1.columns.unknowns:
-            if unknown.source.group is None:
-                agents = np.unique(p1.form.owner[unknown.columns])
-                name = p1.cast.declaration.agent_name(agents[0]) if len(agents) == 1 else "several"
-                rows.append([[[name]], [[self._step(unknown)]]])
-        return Table([["agent"], ["on each of its ticks"]], rows)
+            agents = np.unique(p1.form.owner[unknown.columns])
+            group = unknown.source.group or (alone.get(agents[0]) if len(agents) == 1 else None)
+            row = rows.setdefault(group or unknown, [[[p1.holder(agents)]], []])
+            row[1].append([self._step(unknown)])
+        return Table([["agent"], ["on each of its ticks"]], [r for r in rows.values() if r[1]])
 
 
 def _value(symbol: str, value: float) -> Math:
@@ -134,7 +140,7 @@ def _paper(
         n.related(norm, "=", n.number(found.norm_A, 4)),
         n.related(formula("κ"), "=", kappa, "=", n.number(spread, 4)),
     ]
-    whose = "The last solve used " if given else "For this model, Theorem 2 allows "
+    whose = "The last solve used " if given else "For this model and network, it takes "
     return [*blocks, Paragraph([whose, *enumerated([value] for value in values), "."])]
 
 
@@ -146,11 +152,11 @@ def _restarted(layout: Layout, schedule: Schedule) -> list[Block]:
         "an estimate $ν$ of the multiplier:"
     )
     rules = ["ν ← ν + γ ρ A x^d", "λ = ν + ρ A x^d", "1/η = P_{i,m} (L + 1/τ)"]
-    values: list[Line] = [[_value("γ", damping)]]
+    values: list[str | Math] = [_value("γ", damping)]
     if len(part.rate) and part.mass.any():
         steps = caution / (weight * part.mass[part.mass > 0])
-        values.append([*prose("the run starts with $ρ$ = "), *extent(weight * part.rate, 3)])
-        values.append([*prose("$τ$ = "), *extent(steps, 3)])
+        values += [*prose(", and a run starts with $ρ$ = "), *extent(weight * part.rate, 3)]
+        values += [*prose(" and $τ$ = "), *extent(steps, 3)]
     closing = (
         ". Each row has its own $ρ$, and each coordinate its own $τ$ and its own bound $L$ on the "
         "curvature. Restarts rebalance $ρ$ against $τ$."
@@ -160,18 +166,18 @@ def _restarted(layout: Layout, schedule: Schedule) -> list[Block]:
     return [
         Paragraph(prose(opening)),
         Display([("", formula(rule)) for rule in rules]),
-        Paragraph(["Here ", *enumerated(values), *prose(closing)]),
+        Paragraph(["Here ", *values, *prose(closing)]),
     ]
 
 
 def blocks(p1: P1, schedule: Schedule, parameters: PaperParameters | None) -> list[Block]:
     network = schedule.network
     opening = (
-        f"Time is cut into slots of $H = {network.slot_width}$ "
+        f"Time is cut into slots, each of $H = {network.slot_width}$ "
         f"{'tick' if network.slot_width == 1 else 'ticks'}. When slot $m$ starts, everyone hears a "
-        f"copy $x^d$ of the state that is at most $D = {network.max_delay}$ ticks old, which sets "
-        "the prices $λ$. Agent $i$ then acts on $P_{i,m}$ of the slot's ticks, and each time takes "
-        "one proximal gradient step at those prices:"
+        f"copy $x^d$ of the state, whose age in ticks is at most $D = {network.max_delay}$. That "
+        "sets the prices $λ$. Agent $i$ then acts on $P_{i,m}$ of the slot's ticks, and each time "
+        "takes one proximal gradient step at those prices:"
     )
     moved = formula("x_i - η (∇f_i(x_i) + A_i' λ)")
     rule = n.related(

@@ -1,0 +1,80 @@
+"""One page with a model's lesson, its figures and its cross-check. It needs no network."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from asynppg.backend.errors import ModelError
+from asynppg.modeling import plots
+from asynppg.modeling.explanation import as_html
+from asynppg.modeling.explanation.escaping import one_line
+from asynppg.modeling.explanation.explanation import Explanation
+from asynppg.modeling.result import Result
+from asynppg.modeling.verification import Verification
+
+_FIGURES: list[tuple[Callable[..., Any], str]] = [
+    (plots.graph, "Who shares a row of A with whom."),
+    (plots.clock, "Who acts on which tick."),
+    (plots.states, "The variables, on their way to the optimum."),
+    (plots.prices, "The prices of the coupling constraints."),
+    (plots.error, "The errors, against a line that falls as 1/K."),
+]
+_STYLE = """
+body { font: 17px/1.5 Georgia, "Times New Roman", serif; color: #1c1c1c; background: #fff;
+  max-width: 56em; margin: 2.5em auto; padding: 0 1.2em }
+h1, h2 { font-family: system-ui, sans-serif; line-height: 1.2 }
+h2 { font-size: 1.25em; margin-top: 2em; break-after: avoid }
+nav { columns: 2 18em; font: 0.9em/1.7 system-ui, sans-serif }
+nav a { display: block; color: #14558f; text-decoration: none }
+figure { margin: 1.5em 0; text-align: center; break-inside: avoid }
+figure img { width: 44em; max-width: 100% }
+figcaption { font-size: 0.9em; color: #555 }
+.summary { display: flex; flex-wrap: wrap; gap: 1em 3em }
+.summary > div { flex: 1 1 22em }
+.summary table { border-collapse: collapse; margin-top: 0.4em; font-size: 0.9em }
+.summary td { padding: 0.2em 1.2em 0.2em 0; border-top: 1px solid #8883; vertical-align: top }
+@media print { nav { display: none } body { font-size: 11pt; margin: 0 } }
+"""
+_RUN, _VERDICT = "The run", "The result and its cross-check"
+
+
+def _figures(result: Result) -> Iterator[str]:
+    for draw, caption in _FIGURES:
+        figure, image = Figure(figsize=(7, 4), layout="constrained"), io.BytesIO()
+        try:
+            draw(result, ax=figure.subplots())
+        except ModelError:  # This run has nothing for that figure to show.
+            continue
+        figure.savefig(image, format="svg", metadata={"Date": None})
+        source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+        picture = f'<img alt="{caption}" src="{source}">'
+        yield f"<figure>{picture}<figcaption>{caption}</figcaption></figure>"
+
+
+def page(
+    title: str, explanation: Explanation, result: Result, verify: Callable[[], Verification]
+) -> str:
+    try:
+        verdict = verify()._repr_html_()
+    except ModelError as refusal:
+        verdict = f"<p>No cross-check was made. {html.escape(str(refusal))}</p>"
+    parts = {section.title: as_html.blocks(section.blocks) for section in explanation._sections}
+    if figures := list(_figures(result)):
+        parts[_RUN] = "\n".join(figures)
+    parts[_VERDICT] = f'<div class="summary">{result._repr_html_()}{verdict}</div>'
+    heading = html.escape(one_line(title))
+    links = "".join(f'<a href="#part{k}">{name}</a>' for k, name in enumerate(parts))
+    body = "\n".join(
+        f'<h2 id="part{k}">{name}</h2>\n{content}'
+        for k, (name, content) in enumerate(parts.items())
+    )
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{heading}</title>\n<style>{_STYLE}</style>\n{as_html.STYLE}\n</head>\n<body>\n"
+        f"<h1>{heading}</h1>\n<nav>{links}</nav>\n{body}\n</body>\n</html>\n"
+    )
