@@ -15,10 +15,12 @@ Range = tuple[Any, Any]
 # What is left of a sum, below this share of its terms, is rounding and counts as zero.
 _ROUNDING = 1e-13
 _HUGE, _TINY = 1e300, 1e-300
+#: Stands for a positive number that may be arbitrarily small, where an end has underflowed.
+_SPECK = 5e-324
 
 _RISING: dict[Any, Callable[[Any], Any]] = {
-    sympy.exp: lambda x: np.maximum(np.exp(x), _TINY),
-    sympy.log: lambda x: np.log(np.where(x > 0, x, np.nan)),
+    sympy.exp: lambda x: np.maximum(np.exp(x), _SPECK),
+    sympy.log: lambda x: np.where(x == _SPECK, -np.inf, np.log(np.where(x > 0, x, np.nan))),
     sympy.sinh: np.sinh,
     sympy.tanh: np.tanh,
     sympy.atan: np.arctan,
@@ -50,13 +52,7 @@ class Intervals:
 
     def __call__(self, node: Any) -> Range:
         if node not in self._known:
-            low, high = self._enclose(node)
-            undefined = np.isnan(low) | np.isnan(high)
-            # An overflow must not turn a lower end into +inf, or sums of ends become NaN.
-            self._known[node] = (
-                np.where(undefined, np.nan, np.minimum(low, _HUGE)),
-                np.where(undefined, np.nan, np.maximum(high, -_HUGE)),
-            )
+            self._known[node] = _widened(*self._enclose(node))
         return self._known[node]
 
     def _enclose(self, node: Any) -> Range:
@@ -93,7 +89,7 @@ class Intervals:
         # Signed zeros send 1/x to the right infinity at an end.
         low = np.where(low == 0, 0.0, low)
         high = np.where((high == 0) & (low < 0), -0.0, high)
-        least, most = _extremes([end**power for end in (low, high) for power in exponent])
+        least, most = _extremes([_raised(end, power) for end in (low, high) for power in exponent])
         pole = (exponent[0] < 0) & (low <= 0) & (high >= 0)
         undefined = (~whole & (low < 0)) | (pole & self._strict) | np.isnan(low)
         unbounded = pole & ((low < 0) & (high > 0) | (low == high))
@@ -127,6 +123,23 @@ class Intervals:
         return np.array(bool(condition)), np.array(bool(condition))
 
 
+def _widened(low: Any, high: Any) -> Range:
+    """Ends that have overflowed or underflowed, moved outwards to where they are sure to hold."""
+    undefined = np.isnan(low) | np.isnan(high)
+
+    def lowered(end: Any) -> Array:
+        end = np.where(undefined, np.nan, np.minimum(end, _HUGE))
+        underflowed = (np.abs(end) < _TINY) & (end != 0)
+        return np.where(underflowed, np.where(end > 0, _SPECK, -_TINY), end)
+
+    return lowered(low), -lowered(-high)
+
+
+def _raised(end: Any, power: Any) -> Array:
+    value = np.where(np.abs(end) == _SPECK, np.copysign(0.0, end), end) ** power
+    return np.where((value == 0) & (end != 0), np.copysign(_SPECK, value), value)
+
+
 def _total(ends: tuple[Any, ...]) -> Array:
     total, size = sum(ends), sum(map(np.abs, ends))
     return np.where(np.abs(total) < _ROUNDING * size, 0.0, total)
@@ -138,9 +151,11 @@ def _extremes(values: list[Any]) -> Range:
 
 def _product(first: Range, second: Range) -> Range:
     def times(a: Any, b: Any) -> Array:
-        return np.where(((a == 0) | (b == 0)) & ~np.isnan(a + b), 0.0, a * b)
+        value, least = a * b, np.minimum(np.abs(a), np.abs(b))
+        underflowed = (value == 0) | (least == _SPECK) & np.isfinite(value)
+        return np.where(least == 0, 0.0, np.where(underflowed, np.copysign(_SPECK, value), value))
 
-    return _extremes([times(a, b) for a in first for b in second])
+    return _widened(*_extremes([times(a, b) for a in first for b in second]))
 
 
 def _magnitude(given: Range) -> Range:
