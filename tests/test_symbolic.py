@@ -77,7 +77,7 @@ def test_the_papers_method_takes_the_same_steps_as_with_cvxpy_terms():
         with pytest.warns(UserWarning):
             each.solve(method="paper", network=network, max_slots=300, alpha0=1e-4)
     assert problem.result.parameters.mu == pytest.approx(plain.result.parameters.mu)
-    assert [k.value for k in v] == pytest.approx([k.value for k in plain.variables()])
+    assert [k.value for k in v] == pytest.approx([float(k.value) for k in plain.variables()])
     assert problem.result.bound().optimum == pytest.approx(-1151.07198)
 
 

@@ -65,6 +65,20 @@ class Formula(Elementwise):
     def arguments(self) -> list[cp.Expression]:
         return [self.args[k] for k in self._moving]
 
+    @classmethod
+    def of_template(cls, template: "Template", args: Sequence[Any], bend: int) -> "Formula":
+        """`args` stand for the template's variables, and then for its constants."""
+        return cls(template.written, [*template.variables, *template.constants], args, bend=bend)
+
+    @functools.cached_property
+    def template_args(self) -> list[cp.Expression]:
+        fixed = [self.args[k] for k in self._fixed]
+        return [*self.arguments, *fixed, *map(cp.Constant, self._decimals)]
+
+    def columns(self) -> list[cp.Expression]:
+        """Each argument as a vector with an entry for each of the atom's."""
+        return [cp.vec(arg + np.zeros(self.shape), order="F") for arg in self.arguments]
+
     def table(self, values: Sequence[Any]) -> Array:
         """Values that broadcast to the atom's shape, as columns with a row for each entry."""
         table = np.empty((self.size, len(values)))
@@ -137,9 +151,9 @@ class Formula(Elementwise):
 
     def numeric(self, values: list[Any]) -> Any:
         points = self.table([values[k] for k in self._moving])
-        return self.template.values(points, self.constant_table(values)).reshape(self.shape, order="F")[
-            ()
-        ]
+        return self.template.values(points, self.constant_table(values)).reshape(
+            self.shape, order="F"
+        )[()]
 
     def _grad(self, values: list[Any]) -> list[Any]:
         points = self.table([values[k] for k in self._moving])
@@ -219,7 +233,9 @@ def _conic_form(atom: Formula, args: list[Any], **_: Any) -> tuple[cp.Expression
 
 def _read(reader: Reader, atom: Formula, weight: Array) -> bool:
     template = atom.template
-    constants = atom.constant_table([reader.dense(a) if a.is_constant() else None for a in atom.args])
+    constants = atom.constant_table(
+        [reader.dense(a) if a.is_constant() else None for a in atom.args]
+    )
     if not np.isfinite(constants).all():
         raise reader.error("has a NaN or infinite number in it. Check its data")
     if template.operator not in TEMPLATES:

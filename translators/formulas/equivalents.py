@@ -43,10 +43,7 @@ class _Writer:
     def __init__(self, atom: "Formula", blocks: Blocks) -> None:
         self._template, self._blocks, self._size = atom.template, blocks, atom.size
         self._variables = self._template.variables
-        self._arguments = {
-            symbol: cp.vec(argument + np.zeros(atom.shape), order="F")
-            for symbol, argument in zip(self._variables, atom.arguments)
-        }
+        self._arguments = dict(zip(self._variables, atom.columns()))
         self._ranges = Intervals(blocks.ranges(self._template))
 
     def _number(self, node: Any) -> Array:

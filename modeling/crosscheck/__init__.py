@@ -1,0 +1,1 @@
+"""The parts of `verify()`: centralized solutions, and how two points are judged."""

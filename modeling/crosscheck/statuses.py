@@ -1,0 +1,100 @@
+"""The verdict on a claim that a model is infeasible or unbounded."""
+
+import numpy as np
+
+from asynppg.modeling.crosscheck.assessment import Judge
+from asynppg.modeling.crosscheck.attempts import Attempts
+from asynppg.modeling.crosscheck.evaluation import Evaluator, Point, Values
+from asynppg.modeling.crosscheck.points import ROUNDING, Finding
+from asynppg.modeling.crosscheck.violations import ENTRYWISE
+from asynppg.translators.declaration import Declaration
+
+#: What the solves of a feasible model can show, the most telling first.
+_ENDINGS = {"unbounded": 0, "optimal": 1, "unbounded_inaccurate": 2}
+
+
+class StatusCheck:
+    """Feasibility is settled first and by itself, since a descent direction can mask it."""
+
+    def __init__(self, declaration: Declaration, judge: Judge, solver: str, tol: float) -> None:
+        self._declaration, self._judge, self._solver, self._tol = declaration, judge, solver, tol
+        self._origin = {v.id: np.zeros(v.shape) for v in declaration.variables()}
+        # There is no point to take units from, so the constraints' data gives them.
+        length = self._typical_length()
+        self._guide = Point(self._origin, self._filled(length))
+        self._negligible = self._filled(1e-2 * length)
+
+    def run(self, status: str) -> Finding:
+        found = self._feasibility(self._tol if status != "infeasible" else ROUNDING)
+        if found.reference.status.startswith("infeasible"):
+            agrees = status.startswith("infeasible")
+            return found._replace(ok=agrees, verdict=_outcomes(status, "infeasible", agrees))
+        if found.theirs is None or status == "infeasible":
+            return found
+        return self._boundedness(status)
+
+    def _filled(self, value: float) -> Values:
+        return {key: zeros + value for key, zeros in self._origin.items()}
+
+    def _typical_length(self) -> float:
+        """The median, over the linear rows, of the constant over the sum of the coefficients."""
+        constants = Evaluator(Point(self._origin, self._origin))
+        slopes, ratios = Evaluator(Point(self._origin, self._filled(1.0))), [np.zeros(0)]
+        for _, constraint in self._judge.requirements:
+            if isinstance(constraint, ENTRYWISE) and constraint.expr.is_affine():
+                body = constraint.expr
+                ratios.append(np.ravel(constants(body).dense().size / slopes.varying(body).size))
+        lengths = np.concatenate(ratios)
+        lengths = lengths[(lengths > 0) & (lengths < 1e19)]
+        return float(np.quantile(lengths, 0.5, method="lower")) if len(lengths) else 1.0
+
+    def _feasibility(self, tol: float) -> Finding:
+        """It ends at a proof of infeasibility in sound units, or at a point within `tol`."""
+        findings = []
+        for found in Attempts(self._declaration, self._solver, self._guide, None):
+            if found.status == "infeasible" and found.is_final:
+                return Finding(True, "", found)
+            if not found.status.startswith("optimal"):
+                findings.append(Finding(False, _no_answer(found.status), found))
+                continue
+            theirs = self._judge.assess(Point.of(self._origin | found.values, self._negligible))
+            if theirs.is_feasible(tol):
+                verdict = "Asyn-PPG reports infeasible, but the reference finds a feasible point."
+                return Finding(False, verdict, found, theirs)
+            verdict = (
+                "cannot tell: the reference does not prove the model infeasible, but its point "
+                f"violates {self._judge.describe(theirs.gravest)}."
+            )
+            findings.append(Finding(False, verdict, found, theirs))
+        return min(findings, key=_weight_of_evidence)
+
+    def _boundedness(self, status: str) -> Finding:
+        unit = self._judge.assess(self._guide).cost_size
+        tried = []
+        for found in Attempts(self._declaration, self._solver, self._guide, unit):
+            tried.append(found)
+            if found.status == "unbounded" and found.is_final:
+                break
+        found = min(reversed(tried), key=lambda found: _ENDINGS.get(found.status, len(_ENDINGS)))
+        agrees = found.status.startswith("unbounded") and status.endswith("unbounded")
+        if found.status not in _ENDINGS:
+            return Finding(False, _no_answer(found.status), found)
+        theirs = None
+        if found.status == "optimal":
+            theirs = self._judge.assess(Point.of(self._origin | found.values, self._negligible))
+        return Finding(agrees, _outcomes(status, found.status, agrees), found, theirs)
+
+
+def _weight_of_evidence(finding: Finding) -> tuple[bool, float]:
+    share = finding.theirs.gravest.share if finding.theirs else np.inf
+    return not finding.reference.status.startswith("infeasible"), share
+
+
+def _outcomes(ours: str, theirs: str, agree: bool) -> str:
+    if agree and ours == theirs:
+        return f"both find the model {ours}."
+    return f"Asyn-PPG reports {ours}, {'and' if agree else 'but'} the reference reports {theirs}."
+
+
+def _no_answer(status: str) -> str:
+    return f"cannot tell: the reference ends as {status}. Try another solver=."
