@@ -1,42 +1,84 @@
 """The `asynppg` command."""
 
 import argparse
+import io
+import os
+import sys
 from collections.abc import Sequence
 
-import numpy as np
-
+import asynppg
 from asynppg.backend.compiled import on_first_compilation
-from asynppg.demos import DEMOS
+from asynppg.backend.errors import ModelError
+from asynppg.backend.remote import ClusterError
+from asynppg.commands import demo, explain, figures, solve
+from asynppg.commands.exits import Exit
 from asynppg.modeling.progress import say_compiling
-from asynppg.modeling.tables import table
-from asynppg.translators.naming import brief
+
+_EXAMPLES = """\
+examples:
+  asynppg demo market
+  asynppg explain model.py --output lesson.tex
+  asynppg solve model.py --slot-width 10 --max-delay 2 --report lesson.html
+  asynppg figures
+
+`asynppg COMMAND --help` lists a command's flags."""
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="asynppg",
+        description=asynppg.__doc__,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"asynppg {asynppg.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, module in (
+        ("demo", demo),
+        ("explain", explain),
+        ("solve", solve),
+        ("figures", figures),
+    ):
+        command = commands.add_parser(
+            name,
+            help=module.SUMMARY,
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            # An abbreviation that works today would break when a flag is added.
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
-    parser = argparse.ArgumentParser(prog="asynppg")
-    commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="list the built-in models, or solve and verify one")
-    demo.add_argument("name", nargs="?", choices=list(DEMOS))
-    name = parser.parse_args(argv).name
-    if name is None:
-        print(table("Demos", [(name, make.__doc__ or "") for name, make in DEMOS.items()]))
-        return 0
-    problem, network = DEMOS[name]()
-    print(DEMOS[name].__doc__, network, sep="\n", flush=True)
-    with on_first_compilation(say_compiling):
-        problem.solve(network=network)
-    rows = [
-        (agent.name, variable.name(), _numbers(variable.value))
-        for agent in problem.agents
-        for variable in agent.variables
-    ]
-    duals = [(brief(c), _numbers(c.dual_value)) for c in problem.coupling]
-    verification = problem.verify()
-    blocks = (problem.result, table("Solution", rows), table("Duals", duals), verification)
-    print("", *blocks, sep="\n\n")
-    return 0 if verification.ok else 1
+    parser = make_parser()
+    arguments = parser.parse_args(argv)
+    if "run" not in arguments:
+        parser.print_help(sys.stderr)
+        return Exit.BAD_INPUT
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every terminal can show every name.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with on_first_compilation(say_compiling):
+            code = arguments.run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would complain again at its last flush.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.BROKEN_PIPE
+    except ClusterError as error:
+        return _fail(f"error: {error}", Exit.FAILED)
+    except (ModelError, OSError) as error:
+        return _fail(f"error: {error}", Exit.BAD_INPUT)
+    except KeyboardInterrupt as interrupt:
+        return _fail(f"interrupted. {interrupt}".strip(), Exit.INTERRUPTED)
+    return code
 
 
-def _numbers(value: np.ndarray) -> str:
-    return ", ".join(f"{number:.4g}" for number in np.ravel(value))
+def _fail(message: str, code: Exit) -> int:
+    print(f"asynppg: {message}", file=sys.stderr)
+    return code

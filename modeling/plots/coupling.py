@@ -54,8 +54,10 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
     colours, groups = style.agent_colours(declaration, agents)
     size = float(np.clip(3500 / len(agents), 22, 260))
     nodes: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.8, "zorder": 3}
-    ax.scatter(*points[: len(agents)].T, size, colours, gid="agents", **nodes)
-    ax.scatter(*points[len(agents) :].T, max(size / 2, 45), style.INK, "s", gid="hubs", **nodes)
+    across, up, count = points[:, 0], points[:, 1], len(agents)
+    ax.scatter(across[:count], up[:count], size, colours, gid="agents", **nodes)
+    squares = {"marker": "s", "gid": "hubs"} | nodes
+    ax.scatter(across[count:], up[count:], max(size / 2, 45), style.INK, **squares)
     if named:
         for node, agent in enumerate(agents):
             name = shorten(declaration.agent_name(agent), 24)
@@ -97,7 +99,8 @@ def _links(translation: Translation, agents: Array) -> tuple[list[tuple[int, ...
 def _merged(hubs: Hubs, origins: Array) -> Hubs:
     """A hub for each constraint, or one for all if even those are too many."""
     many = len({origins[row] for rows in hubs.values() for row in rows}) > _MOST_AGENTS
-    members, sources = defaultdict(set), defaultdict(list)
+    members: dict[int, set[int]] = defaultdict(set)
+    sources: dict[int, list[int]] = defaultdict(list)
     for present, rows in hubs.items():
         for row in rows:
             origin = 0 if many else origins[row]

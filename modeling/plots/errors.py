@@ -186,7 +186,11 @@ def _visible(values: Array) -> Array:
 
 
 def _draw(ax: Axes, times: Array, values: Array, colour: str, gid: str, **look: Any) -> Line2D:
-    usual = {"linewidth": 1.6, "marker": "o" if len(times) <= 30 else "", "markersize": 3}
+    usual: dict[str, Any] = {
+        "linewidth": 1.6,
+        "marker": "o" if len(times) <= 30 else "",
+        "markersize": 3,
+    }
     return ax.plot(times, _visible(values), color=colour, gid=gid, **(usual | look))[0]
 
 

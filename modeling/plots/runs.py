@@ -120,5 +120,6 @@ def scale_time(ax: Axes, times: Array, values: Array) -> None:
         ax.set_xlim(times[times > 0][0], times[-1])
         return
     ax.set_xlim(0, max(times[-1], 1))
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    most_labels = 8 if times[-1] < 10_000 else 5
+    ax.xaxis.set_major_locator(MaxNLocator(most_labels, integer=True, steps=[1, 2, 5, 10]))
     style.write_in_full(ax.xaxis)

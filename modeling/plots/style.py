@@ -71,7 +71,7 @@ def agent_colours(declaration: Declaration, agents: Array) -> tuple[list[str], l
     return [PALETTE[group] for group in groups], keys
 
 
-def line_style(count: int) -> dict[str, float]:
+def line_style(count: int) -> dict[str, Any]:
     """Thinner and fainter, the more lines there are."""
     if count <= 12:
         return {"linewidth": 1.7, "alpha": 1.0}
@@ -80,8 +80,8 @@ def line_style(count: int) -> dict[str, float]:
 
 def entitle(ax: Axes, title: str, detail: str) -> None:
     """A title, over a line of smaller print."""
-    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", color=INK, pad=19)
-    ax.annotate(
+    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", color=INK, pad=19, gid="title")
+    line = ax.annotate(
         detail,
         (0, 1),
         (0, 5),
@@ -93,6 +93,8 @@ def entitle(ax: Axes, title: str, detail: str) -> None:
         in_layout=False,
         **VERBATIM,
     )
+    excess = line.get_window_extent().width / ax.get_window_extent().width
+    line.set_fontsize(max(SMALL / max(excess, 1.0), 6.5))
 
 
 def dress(ax: Axes, across: str, up: str, *, grid: bool = True) -> None:

@@ -117,7 +117,7 @@ class Printer:
         else:
             title += f": the news is x({first - slot.delay}), {counted(slot.delay, 'tick')} old"
         rows = [("entry", "owner", " heard", " is now", "heard by")]
-        for column in self._news:
+        for column in self._news.tolist():
             owner = self._declaration.agent_name(self._form.owner[column])
             heard, now = _numbers([slot.heard[column], slot.state[column]])
             rows.append((self._name(column), owner, heard, now, self._hearers(column)))
@@ -145,7 +145,7 @@ class Printer:
             columns["multiplier"] = slot.multiplier
         columns["price"] = slot.price
         rows = [("row", *(f" {name}" for name in columns), "from")]
-        for row in self._rows:
+        for row in self._rows.tolist():
             numbers = _numbers(values[row] for values in columns.values())
             rows.append((str(row + 1), *numbers, shorten(row_source(self._translation, row), 44)))
         return Table("Prices", rows, _left_out(len(slot.price) - len(self._rows), "more row"))

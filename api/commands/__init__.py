@@ -1,0 +1,1 @@
+"""The subcommands of `asynppg`. Each has `SUMMARY`, `add_arguments` and `run`."""

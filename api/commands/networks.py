@@ -1,0 +1,64 @@
+"""The flags that describe a network."""
+
+import argparse
+from typing import Any
+
+from asynppg.backend.network import Network
+
+_FIELDS = ("slot_width", "max_delay", "rates", "delay", "seed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags = parser.add_argument_group(
+        "network", "Each flag replaces that part of the model's network, or of the synchronous one."
+    )
+    flags.add_argument("--slot-width", type=int, metavar="H", help="ticks in a slot")
+    flags.add_argument(
+        "--max-delay", type=int, metavar="D", help="the oldest news, at most H ticks"
+    )
+    flags.add_argument(
+        "--rates",
+        type=_rates,
+        help="each agent's chance to act on a tick: 0.5, or 0.8,0.2, or plant=0.8,town=0.2",
+    )
+    flags.add_argument(
+        "--delay", type=_delay, help="worst, random, or the delay of each slot, as in 0,2,1"
+    )
+    flags.add_argument("--seed", type=int, metavar="N", help="of the random clock and delays")
+    flags.add_argument("--no-network", action="store_true", help="ignore the model's own network")
+
+
+def chosen(arguments: argparse.Namespace, own: Network | None) -> Network | None:
+    """None if nothing describes a network, so that workers may keep their own pace."""
+    given = {name: value for name in _FIELDS if (value := getattr(arguments, name)) is not None}
+    own = None if arguments.no_network else own
+    if not given:
+        return own
+    if own is None:
+        return Network(**given)
+    kept = {name: getattr(own, name) for name in _FIELDS}
+    return Network(**(kept | given), clock=None if "rates" in given else own.clock)
+
+
+def _rates(text: str) -> Any:
+    try:
+        if "=" in text:
+            pairs = (item.rsplit("=", 1) for item in text.split(","))
+            return {name.strip(): float(rate) for name, rate in pairs}
+        rates = [float(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not like 0.5, or 0.8,0.2, or plant=0.8,town=0.2"
+        ) from None
+    return rates[0] if len(rates) == 1 else rates
+
+
+def _delay(text: str) -> str | list[int]:
+    if text in ("worst", "random"):
+        return text
+    try:
+        return [int(item) for item in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not worst, random, or whole numbers as in 0,2,1"
+        ) from None

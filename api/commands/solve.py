@@ -1,0 +1,133 @@
+"""Solve the model in a Python file with Asyn-PPG, and check the answer against CVXPY's."""
+
+import argparse
+import contextlib
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from asynppg.backend.cluster import local_client
+from asynppg.backend.errors import ModelError
+from asynppg.backend.network import Network
+from asynppg.backend.solve import METHODS
+from asynppg.commands import answers, exits, files, networks
+from asynppg.commands.exits import Exit
+from asynppg.modeling.problem import Problem
+from asynppg.modeling.verification import Verification
+
+SUMMARY = "solve and verify the model in a Python file"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE.py [flags]"
+    parser.add_argument("file", type=Path, metavar="FILE.py", help=files.HELP)
+    add_flags(parser)
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """Those that `demo` shares."""
+    parser.epilog = exits.HELP
+    networks.add_arguments(parser)
+    flag = parser.add_argument_group("solver").add_argument
+    flag(
+        "--method",
+        choices=METHODS,
+        default="restarted",
+        help="paper is Algorithm 1 exactly (default: restarted)",
+    )
+    flag("--tol", type=float, help="bound on the relative residuals (default: 1e-6)")
+    flag("--max-slots", type=int, metavar="K", help="stop after this many slots")
+    flag("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
+    flag("--alpha0", type=float, help="the paper's alpha(t_1 - 1), for --method paper")
+    flag("--beta", type=float, help="the paper's beta, likewise")
+    flag("--Q", type=float, help="the paper's Q, likewise")
+    flag(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="run the agents on a Dask cluster of N processes on 127.0.0.1; with no network, "
+        "they keep their own pace",
+    )
+    flag = parser.add_argument_group("output").add_argument
+    flag("--format", choices=("text", "json"), default="text", help="(default: text)")
+    flag("--explain", action="store_true", help="first print how the model becomes P1")
+    flag("--trace", type=int, metavar="SLOTS", help="first print this many slots, tick by tick")
+    flag(
+        "--report",
+        type=files.output_file,
+        metavar="FILE.html",
+        help="write one page with the model, its steps, figures and the cross-check",
+    )
+    flag("--no-verify", action="store_true", help="skip the cross-check")
+    flag("--verbose", action="store_true", help="show progress")
+
+
+def run(arguments: argparse.Namespace) -> Exit:
+    return run_on(*files.load(arguments.file), arguments)
+
+
+def run_on(problem: Problem, own: Network | None, arguments: argparse.Namespace) -> Exit:
+    network, as_text = networks.chosen(arguments, own), arguments.format == "text"
+    if not as_text and (arguments.explain or arguments.trace is not None):
+        raise ModelError("--explain and --trace print text. Leave out --format json.")
+    if arguments.report and arguments.no_verify:
+        raise ModelError("A report includes the cross-check. Leave out --no-verify or --report.")
+    if as_text:
+        _introduce(problem, network, arguments)
+    with contextlib.redirect_stdout(sys.stdout if as_text else sys.stderr):
+        _solve(problem, network, arguments)
+    if as_text:
+        summary = [] if arguments.verbose else [problem.result]  # A verbose solve has printed it.
+        _show(*summary, *answers.solution_tables(problem))
+    verification = None if arguments.no_verify else problem.verify()
+    if not as_text:
+        print(answers.as_json(problem, verification))
+    elif verification is not None:
+        _show(verification)
+    if arguments.report:
+        problem.report(arguments.report)
+        print(f"Wrote {arguments.report}", file=sys.stderr)
+    return _exit_code(problem, verification)
+
+
+def _show(*blocks: object) -> None:
+    for block in blocks:
+        print(f"\n{block}", flush=True)
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The flags that were set, so that the others keep the library's defaults."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _introduce(problem: Problem, network: Network | None, arguments: argparse.Namespace) -> None:
+    unplanned = "Workers keep their own pace" if arguments.workers else "Synchronous network"
+    print(problem, network or unplanned, sep="\n", flush=True)
+    if arguments.explain:
+        _show(problem.explain(network or Network()))
+    if arguments.trace is not None:
+        options = _given(arguments, "method", "alpha0", "beta", "Q")
+        _show(problem.trace(arguments.trace, network=network or Network(), **options))
+
+
+def _solve(problem: Problem, network: Network | None, arguments: argparse.Namespace) -> None:
+    names = ("method", "tol", "max_slots", "time_limit", "alpha0", "beta", "Q", "verbose")
+    options = _given(arguments, *names)
+    with contextlib.ExitStack() as stack:
+        if arguments.workers is not None:
+            options["client"] = stack.enter_context(local_client(arguments.workers))
+        with warnings.catch_warnings(record=True) as caught:
+            # The file may have solved its problem already, and the flags describe a fresh run.
+            problem.solve(network=network, warm_start=False, **options)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if problem.result is None or message != problem.result.message:  # That is in the result.
+            print(f"asynppg: warning: {message}", file=sys.stderr)
+
+
+def _exit_code(problem: Problem, verification: Verification | None) -> Exit:
+    if verification is not None and not verification.ok:
+        return Exit.FAILED
+    if problem.status in ("infeasible", "unbounded", "infeasible_or_unbounded"):
+        return Exit.NO_SOLUTION
+    return Exit.OK if verification is not None or problem.status == "optimal" else Exit.FAILED
