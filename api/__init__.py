@@ -4,6 +4,7 @@ import importlib as _importlib
 
 from asynppg.backend.errors import ModelError
 from asynppg.backend.network import Network
+from asynppg.backend.remote import ClusterError
 from asynppg.modeling import cvxpy_method as _cvxpy_method
 from asynppg.modeling.agent import Agent, Population
 from asynppg.modeling.consensus import consensus
@@ -15,6 +16,7 @@ from asynppg.modeling.verification import Verification
 __version__ = "0.1.0"
 __all__ = [
     "Agent",
+    "ClusterError",
     "ModelError",
     "Network",
     "Population",

@@ -10,7 +10,7 @@ import cvxpy as cp
 
 from asynppg.backend.errors import ModelError
 from asynppg.backend.network import Network
-from asynppg.modeling import declaring, options, reference, splitting
+from asynppg.modeling import declaring, options, reference, splitting, tracing
 from asynppg.modeling.agent import Agent
 from asynppg.modeling.directory import counted
 from asynppg.modeling.explanation.explanation import TITLE, Explanation
@@ -150,9 +150,31 @@ class Problem:
         """
         from asynppg.modeling.explanation import lesson  # Loads SymPy.
 
-        result = self._result if network is None else None
-        schedule = options.make_schedule(result.network if result else network, self._declaration)
-        return lesson.explain(self._declaration, self._sign, schedule, result)
+        schedule = options.make_schedule(self._network_or_last(network), self._declaration)
+        return lesson.explain(self._declaration, self._sign, schedule, self._result)
+
+    def trace(
+        self,
+        slots: int = 2,
+        *,
+        network: Network | None = None,
+        method: str = "restarted",
+        agents: Any = None,
+        **paper_options: Any,
+    ) -> tracing.Trace:
+        """The first slots of a run from x = 0, tick by tick. It changes no value and no result.
+
+        Args:
+            network: By default that of the last solve, or else the synchronous one.
+            agents: The names of those to follow. By default the first few.
+        """
+        network = self._network_or_last(network)
+        return tracing.trace(self._declaration, slots, network, method, agents, paper_options)
+
+    def _network_or_last(self, network: Network | None) -> Network:
+        if network is not None:
+            return network
+        return self._result.network if self._result else Network()
 
     def report(self, path: str | os.PathLike[str], *, title: str = TITLE) -> Path:
         """Write one HTML page that works offline: the explanation, figures and the cross-check.

@@ -51,6 +51,11 @@ def indexed_group(source: Source) -> Group | None:
     return source.group if source.group and source.group.is_indexed else None
 
 
+def distinct(labels: Array) -> Array:
+    """`np.unique` for small numbers from -1 up, which needs no sorting."""
+    return np.flatnonzero(np.bincount(labels + 1)) - 1
+
+
 def ranks(labels: Array) -> Array:
     """For sorted labels: how many equal ones come before each."""
     starts = np.flatnonzero(np.diff(labels, prepend=-1))
@@ -87,7 +92,7 @@ class Columns:
         for place, block in enumerate(model.blocks):
             if np.ndim(block.origin):
                 sources = self.source_of[block.origin]
-                for number in np.flatnonzero(np.bincount(sources + 1)[1:]).tolist():
+                for number in distinct(sources[sources >= 0]).tolist():
                     columns = block.start + np.flatnonzero(sources == number)
                     found[number, block.kind, place] = [columns]
             elif (number := int(self.source_of[block.origin])) >= 0 and block.size:

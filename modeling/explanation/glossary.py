@@ -19,7 +19,7 @@ from asynppg.modeling.explanation.cast import Cast, Source, stem
 from asynppg.modeling.explanation.notation import Math
 
 _LETTERS = {
-    "variable": "xuvw",
+    "variable": "uvwx",
     "epigraph": "tsτ",
     "lift": "zwζ",
     "slack": "ysσ",
@@ -110,13 +110,18 @@ def is_named(leaf: Any) -> bool:
     return leaf.name() not in (f"var{leaf.id}", f"param{leaf.id}")
 
 
+def _entry(value: float) -> Math:
+    """Exact if six digits allow that, and otherwise short."""
+    return n.number(value, 6 if float(f"{value:.6g}") == value or abs(value) >= 1e4 else 4)
+
+
 def written(value: Array) -> Math:
     """A small array in full."""
     if value.ndim == 0:
         return n.number(float(value))
     if value.ndim == 1:
-        return n.fenced(n.listed(n.number(entry, 4) for entry in value))
-    return n.matrix([[n.number(entry, 3) for entry in line] for line in value])
+        return n.fenced(n.listed(map(_entry, value)))
+    return n.matrix([list(map(_entry, line)) for line in value])
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
@@ -129,6 +134,7 @@ class Glossary:
     def __init__(self, cast: Cast) -> None:
         variables = list(cast.declaration.variables())
         self._uses = Counter(v.name() if is_named(v) else "" for v in variables)
+        self._ids = {variable.id for variable in variables}
         self._counts: Counter[str] = Counter()
         self._taken = {name.rstrip("0123456789").rstrip("_") for name in self._uses}
         leaves = (item for source in cast.sources for item in source.items[:1] if item is not False)
@@ -173,7 +179,9 @@ class Glossary:
             elif source:
                 shown = n.identifier(self._free_stem(_LETTERS["variable"]))
             else:
-                shown = self.fresh("variable")
+                shown = self.fresh(
+                    "variable", is_alone=self._uses[""] == 1 and variable.id in self._ids
+                )
             self._leaves[variable.id] = shown
         return self._leaves[variable.id]
 
@@ -266,6 +274,6 @@ def _defined(name: Math, data: Data) -> Math:
     elif data.members <= _LONGEST_WRITTEN:
         shown = n.related(symbol, "=", n.listed(map(n.number, data.dense().ravel())))
     else:
-        ends = (n.number(end(data.dense()), 3) for end in (np.min, np.max))
+        ends = (_entry(end(data.dense())) for end in (np.min, np.max))
         shown = n.related(symbol, "∈", n.fenced(n.listed(ends), "[]"))
     return replace(symbol, needs=(shown,))

@@ -14,7 +14,7 @@ from asynppg.modeling.assumptions import check_assumptions
 from asynppg.modeling.explanation import as_html, rewriting, update
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import Cast
-from asynppg.modeling.explanation.columns import Columns
+from asynppg.modeling.explanation.columns import Columns, distinct
 from asynppg.modeling.explanation.declared import Declared
 from asynppg.modeling.explanation.document import (
     Block,
@@ -101,7 +101,7 @@ class _Lesson:
 
     def _conflict(self, columns: Columns, found: Infeasible) -> Section:
         numbers = columns.source_of[found.origins]
-        sources = [columns.cast.sources[k] for k in np.unique(numbers[numbers >= 0])]
+        sources = [columns.cast.sources[k] for k in distinct(numbers[numbers >= 0])]
         rows: list[list[Cell]] = [
             [
                 [source.group.label if source.group else ["coupling"]],
@@ -189,7 +189,7 @@ def _signed(model: Model, sign: float) -> cp.Problem:
 def explain(
     declaration: Declaration, sign: float, schedule: Schedule, result: Result | None
 ) -> Explanation:
-    """`result` is that of a solve on this schedule, if there was one."""
+    """`result` is that of the last solve, if there was one."""
     return _Lesson(declaration, sign).tell(schedule, result)
 
 

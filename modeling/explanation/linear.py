@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asynppg.backend.arrays import Array
+from asynppg.backend.arrays import Array, is_sorted
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import atoms
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.algebra import Expr
 from asynppg.modeling.explanation.cast import Group
-from asynppg.modeling.explanation.columns import Columns, Unknown, ranks
+from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, ranks
 from asynppg.modeling.explanation.glossary import Data, Glossary
 from asynppg.modeling.explanation.notation import Math
 from asynppg.translators.affine import Affine
@@ -152,6 +152,7 @@ class Linear:
         self, columns: Columns, affine: Affine, group: Group | None, member: Array
     ) -> None:
         self.columns, self.affine, self.group = columns, affine, group
+        self._coefficients: dict[tuple[Unknown, int | None], Coefficient] = {}
         self._row = ranks(member)
         #: Those who have rows are numbered among themselves.
         self._member = np.cumsum(self._row == 0) - 1
@@ -161,7 +162,7 @@ class Linear:
         self.height = int(self._row.max()) + 1
         self._is_padded = count * self.height > affine.size
         self._unknown_of = columns.unknown_of[affine.columns]
-        present = np.flatnonzero(np.bincount(self._unknown_of + 1)) - 1
+        present = distinct(self._unknown_of)
         self.unknowns = [columns.unknowns[k] for k in present if k >= 0]
         #: Whether it holds columns that the lesson does not show.
         self.is_partial = len(self.unknowns) < len(present)
@@ -199,6 +200,11 @@ class Linear:
 
     def coefficient(self, unknown: Unknown, only: int | None = None) -> Coefficient:
         """For all the members that have the unknown, or for one of them."""
+        if (unknown, only) not in self._coefficients:
+            self._coefficients[unknown, only] = self._coefficient(unknown, only)
+        return self._coefficients[unknown, only]
+
+    def _coefficient(self, unknown: Unknown, only: int | None) -> Coefficient:
         names, affine = self.columns, self.affine
         chosen = self._unknown_of == names.unknowns.index(unknown)
         if only is not None:
@@ -208,7 +214,7 @@ class Linear:
         if unknown.group and not self.group and only is None:
             members, member = len(unknown.group.agents), names.member[columns]
         triplets = member, self._row[rows], names.position[columns], values
-        order = np.argsort(member, kind="stable")
+        order = slice(None) if is_sorted(member) else np.argsort(member, kind="stable")
         ordered = (each[order] for each in triplets)
         return Coefficient(
             names.glossary, members, self.height, unknown.shape, self._is_padded, *ordered
@@ -222,7 +228,7 @@ class Linear:
         if self.group or not unknown.group:
             yield found.times(symbol)
             return
-        involved = np.flatnonzero(np.bincount(found.member))
+        involved = distinct(found.member)
         if len(involved) <= _MOST_NAMED and len(involved) < len(unknown.group.agents):
             for member in involved.tolist():
                 name = self.columns.symbol_of_member(unknown, member)

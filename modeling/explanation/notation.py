@@ -188,7 +188,9 @@ def _script_text(script: Math) -> str:
 def subscript(base: Math, script: Math) -> Math:
     text, parts = f"{base.text}_{_script_text(script)}", [base, script]
     if base.lowered:
+        is_plain = "_" not in base.text
         base, script = base.lowered[0], listed([base.lowered[1], script])
+        text = text if is_plain else f"{base.text}_{_script_text(script)}"
     latex = f"{base.latex}_{{{script.latex}}}"
     mathml = f"<msub>{base.element}{script.element}</msub>"
     return replace(_built(parts, text, latex, mathml), is_tall=base.is_tall, lowered=(base, script))

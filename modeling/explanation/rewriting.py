@@ -9,7 +9,7 @@ from asynppg.backend.operators import formula as machine
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import COST_ROLES, Source
-from asynppg.modeling.explanation.columns import Columns, Unknown
+from asynppg.modeling.explanation.columns import Columns, Unknown, distinct
 from asynppg.modeling.explanation.document import Block, Cell, Line, Paragraph, Table, cell
 from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.prose import enumerated, formula, typeset_symbols
@@ -26,7 +26,7 @@ def extent(values: Array, digits: int = 4) -> Line:
 
 
 def holders(columns: Columns, unknown: Unknown) -> Line:
-    agents, name = np.unique(columns.owner[unknown.columns]), columns.cast.declaration.agent_name
+    agents, name = distinct(columns.owner[unknown.columns]), columns.cast.declaration.agent_name
     if unknown.group:
         count, everyone = len(agents), len(unknown.group.agents)
         some = [] if count == everyone else [f", for {count:,} of the {everyone:,}"]
@@ -57,9 +57,9 @@ class _Changes:
 
     def __init__(self, columns: Columns, changed: Array) -> None:
         self._columns = columns
-        numbers = columns.source_of[np.unique(changed)]
+        numbers = columns.source_of[distinct(changed)]
         self._unshown = int((numbers < 0).sum())
-        self.sources = [columns.cast.sources[k] for k in np.unique(numbers[numbers >= 0])]
+        self.sources = [columns.cast.sources[k] for k in distinct(numbers[numbers >= 0])]
         self._rows: dict[object, list[list[Line]]] = {}
 
     def add(

@@ -13,7 +13,7 @@ from asynppg.modeling.directory import counted
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import Group
-from asynppg.modeling.explanation.columns import Unknown
+from asynppg.modeling.explanation.columns import Unknown, distinct
 from asynppg.modeling.explanation.document import (
     Block,
     Cell,
@@ -48,7 +48,7 @@ class P1:
         self.statements, self.form = statements, form
         self.columns, self.cast = statements.columns, statements.columns.cast
         self.lipschitz, self.mu = agent_constants(form.costs, form.owner, form.agent_count)
-        self._unnamed_holders = np.unique(form.owner[self.columns.unknown_of < 0])
+        self._unnamed_holders = distinct(form.owner[self.columns.unknown_of < 0])
 
     @cached_property
     def rules(self) -> list[tuple[Rule, Math]]:
@@ -125,7 +125,7 @@ class P1:
     def _holders(self, unknown: Unknown, member: int | None) -> Array:
         if member is not None and unknown.group:
             return unknown.group.agents[[member]]
-        return np.unique(self.form.owner[unknown.columns])
+        return distinct(self.form.owner[unknown.columns])
 
     def _block_table(self, columns: list[tuple[Unknown, int | None]]) -> Table:
         header: list[Line] = [["price"]]
@@ -145,6 +145,15 @@ class P1:
             rows.append([[[price]], *([[block]] for block in shown)])
         return Table(header, [*rows, holders])
 
+    def _block_sizes(self) -> Table:
+        owner, count = self.form.owner, self.form.agent_count
+        sizes = [np.bincount(held, minlength=count) for held in (owner, owner[self.form.A.indices])]
+        rows: list[list[Cell]] = [
+            [[group.label], *([extent(each[group.agents], 6)] for each in sizes)]
+            for group in self.cast.groups
+        ]
+        return Table([["agent"], prose("columns of $A_i$"), ["nonzeros"]], rows)
+
     def _matrix(self) -> list[Block]:
         (height, width), entries = self.form.A.shape, self.form.A.nnz
         if not height:
@@ -162,10 +171,11 @@ class P1:
             Table([["price"], ["equation"], ["rows"], ["whose"]], rows),
         ]
         columns = self._block_columns()
-        if 0 < len(columns) <= _MOST_BLOCK_COLUMNS and len(self.rules) <= _MOST_BLOCK_ROWS:
-            words = "In blocks, where $A_i$ is made of the columns that agent $i$ holds:"
-            blocks += [Paragraph(prose(words)), self._block_table(columns)]
-        return blocks
+        is_complete = not unshown and not any(rule.body.is_partial for rule, _ in self.rules)
+        is_small = len(columns) <= _MOST_BLOCK_COLUMNS and len(self.rules) <= _MOST_BLOCK_ROWS
+        words = "In blocks, where $A_i$ is made of the columns that agent $i$ holds:"
+        table = self._block_table(columns) if is_complete and is_small else self._block_sizes()
+        return [*blocks, Paragraph(prose(words)), table]
 
     def blocks(self) -> list[Block]:
         each = n.summed(n.INDEX, formula("f_i(x_i) + h_i(x_i)"))

@@ -1,5 +1,6 @@
 """A model between two steps, as the terms, boxes and rows that a lesson shows."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import atoms
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import Source
-from asynppg.modeling.explanation.columns import Columns, Unknown, indexed_group
+from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, indexed_group
 from asynppg.modeling.explanation.glossary import Data
 from asynppg.modeling.explanation.linear import Linear
 from asynppg.modeling.explanation.notation import Math
@@ -40,6 +41,8 @@ class Statements:
         self._term_sources = [columns.source_of[term.origin] for term in model.terms]
         self._term_owners = [term.owners(model.owner)[0] for term in model.terms]
         self._row_owners = model.rows.owners(model.owner)[0]
+        self.rules = functools.cache(self._rules)
+        self._whole_summands = functools.cache(self._summands)
 
     def _by_member(self, source: Source, chosen: Array, owners: Array) -> tuple[Array, Array]:
         """The chosen places in the order of their members, and those members."""
@@ -56,20 +59,20 @@ class Statements:
             return np.zeros(len(blocks), dtype=int)
         first, last = (self.columns.unknown_of[affine.columns[k]] + 1 for k in (starts, stops - 1))
         pairs = first * (len(self.columns.unknowns) + 1) + last
-        present = np.flatnonzero(np.bincount(pairs))
+        present = distinct(pairs)
         return np.searchsorted(present, pairs) * (len(present) <= _MOST_PATTERNS)
 
     def unknowns(self, source: Source) -> list[Unknown]:
         own = (unknown for unknown in self.columns.unknowns if unknown.source is source)
         return [unknown for unknown in own if unknown.columns[0] < self.model.size]
 
-    def rules(self, source: Source) -> list[Rule]:
+    def _rules(self, source: Source) -> list[Rule]:
         rows, group = self.model.rows, indexed_group(source)
         chosen = np.flatnonzero(self._row_sources == source.number)
         sorts = 4 * self._patterns(rows.body, chosen, 1)
         sorts += np.isfinite(rows.lower[chosen]) + 2 * np.isfinite(rows.upper[chosen])
         rules = []
-        for sort in np.flatnonzero(np.bincount(sorts)):
+        for sort in distinct(sorts):
             places, member = self._by_member(source, chosen[sorts == sort], self._row_owners)
             body, lower, upper = rows.body.take(places), rows.lower[places], rows.upper[places]
             if len(body.values) and (body.values < 0).all() and (lower != upper).any():
@@ -84,7 +87,7 @@ class Statements:
             if agents is not None:
                 chosen = chosen[np.isin(owners[chosen], agents)]
             patterns = self._patterns(term.argument, chosen, term.size)
-            for pattern in np.flatnonzero(np.bincount(patterns)):
+            for pattern in distinct(patterns):
                 blocks, member = self._by_member(source, chosen[patterns == pattern], owners)
                 for summand in write_term(
                     self.columns, term, indexed_group(source), blocks, member
@@ -128,7 +131,7 @@ class Statements:
         columns = self._held(unknown, agents)
         priced = columns[self.model.linear[columns] != 0]
         if len(priced):
-            member = np.unique(self.columns.member[columns])
+            member = distinct(self.columns.member[columns])
             rows = np.searchsorted(member, self.columns.member[priced])
             row = Affine(rows, priced, self.model.linear[priced], np.zeros(len(member)))
             linear = Linear(self.columns, row, unknown.group, member)
@@ -149,12 +152,19 @@ class Statements:
         shown = a.piece(n.indicator(between(linear, lower, upper)))
         yield Summand(shown, FIXED if (lower == upper).all() else CLIP, [linear])
 
+    def _summands(self, source: Source, agents: Array | None = None) -> list[list[Summand]]:
+        others: list[Summand] = []
+        for unknown in self.unknowns(source):
+            others += [*self._linear_cost(unknown, agents), *self._box(unknown, agents)]
+        return [list(self._terms(source, agents)), others]
+
     def summands(self, sources: Sequence[Source], agents: Array | None = None) -> list[Summand]:
         """The sources' terms, and then the linear costs and the boxes of their unknowns."""
-        found = [summand for source in sources for summand in self._terms(source, agents)]
-        for unknown in (unknown for source in sources for unknown in self.unknowns(source)):
-            found += [*self._linear_cost(unknown, agents), *self._box(unknown, agents)]
-        return found
+        found = [
+            self._whole_summands(source) if agents is None else self._summands(source, agents)
+            for source in sources
+        ]
+        return [summand for part in zip(*found) for summands in part for summand in summands]
 
     def unshown_holders(self, *, smooth: bool) -> Array:
         """The agents that hold a term which the lesson does not show."""
@@ -169,7 +179,7 @@ class Statements:
             found.append(
                 model.owner[unnamed & (np.isfinite(model.lower) | np.isfinite(model.upper))]
             )
-        return np.unique(np.concatenate(found))
+        return distinct(np.concatenate(found))
 
     def unshown_rows(self) -> Array:
         return np.flatnonzero(self._row_sources < 0)

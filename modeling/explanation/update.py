@@ -11,7 +11,7 @@ from asynppg.backend.solve import default_max_slots
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.algebra import Expr
-from asynppg.modeling.explanation.columns import Unknown
+from asynppg.modeling.explanation.columns import Unknown, distinct
 from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Table
 from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.prose import enumerated, formula, prose
@@ -34,7 +34,7 @@ class _Updates:
         self._summands = statements.summands(p1.cast.sources)
         self._unshown = [statements.unshown_holders(smooth=smooth) for smooth in (True, False)]
         unshown_rows = statements.model.rows.body.take(statements.unshown_rows())
-        self._in_unshown_rows = set(np.unique(p1.columns.unknown_of[unshown_rows.columns]).tolist())
+        self._in_unshown_rows = set(distinct(p1.columns.unknown_of[unshown_rows.columns]).tolist())
 
     def _touching(self, unknown: Unknown, *, smooth: bool) -> list[Summand] | None:
         """None if there may be more than the lesson shows."""
@@ -61,7 +61,7 @@ class _Updates:
     def _charge(self, unknown: Unknown) -> Expr:
         rules = [(rule, price) for rule, price in self._p1.rules if unknown in rule.body.unknowns]
         blocks = [rule.body.coefficient(unknown) for rule, _ in rules]
-        is_uneven = any(b.members and len(np.unique(b.member)) < b.members for b in blocks)
+        is_uneven = any(b.members and len(distinct(b.member)) < b.members for b in blocks)
         is_unshown = self._p1.columns.unknowns.index(unknown) in self._in_unshown_rows
         is_unshown |= any(rule.body.is_for_some for rule, _ in rules)
         if is_unshown or (is_uneven and len(rules) > 1) or len(rules) > _MOST_PRICES:
@@ -105,7 +105,7 @@ class _Updates:
         alone = {int(group.agents[0]): group for group in p1.cast.groups if not group.is_indexed}
         rows: dict[object, list[list[Line]]] = {g: [[g.label], []] for g in p1.cast.groups}
         for unknown in p1.columns.unknowns:
-            agents = np.unique(p1.form.owner[unknown.columns])
+            agents = distinct(p1.form.owner[unknown.columns])
             group = unknown.source.group or (alone.get(agents[0]) if len(agents) == 1 else None)
             row = rows.setdefault(group or unknown, [[[p1.holder(agents)]], []])
             row[1].append([self._step(unknown)])
@@ -183,6 +183,9 @@ def blocks(p1: P1, schedule: Schedule, parameters: PaperParameters | None) -> li
     rule = n.related(
         formula("x_i"), "←", n.call(n.subscript(n.word("prox"), formula("η h_i")), moved)
     )
+    bounds = network.slot_width, network.max_delay
+    if parameters and (parameters.slot_width, parameters.max_delay) != bounds:
+        parameters = None
     layout = arrange(p1.form, exact_slacks=True)
     return [
         Paragraph(prose(opening)),
