@@ -11,6 +11,9 @@ from asynppg.translators.declaration import Declaration
 
 #: What the solves of a feasible model can show, the most telling first.
 _ENDINGS = {"unbounded": 0, "optimal": 1, "unbounded_inaccurate": 2}
+_AS_GOOD_AS_INFINITE = 1e15
+# Data below this share of the largest is what rounding has left of a zero.
+_NOISE = 1e-13
 
 
 class StatusCheck:
@@ -45,7 +48,8 @@ class StatusCheck:
                 body = constraint.expr
                 ratios.append(np.ravel(constants(body).dense().size / slopes.varying(body).size))
         lengths = np.concatenate(ratios)
-        lengths = lengths[(lengths > 0) & (lengths < 1e19)]
+        lengths = lengths[(lengths > 0) & (lengths < _AS_GOOD_AS_INFINITE)]
+        lengths = lengths[lengths > _NOISE * lengths.max(initial=0.0)]
         return float(np.quantile(lengths, 0.5, method="lower")) if len(lengths) else 1.0
 
     def _feasibility(self, tol: float) -> Finding:
