@@ -1,0 +1,95 @@
+"""Models for the cluster tests, and ways to look at and into the workers."""
+
+import gc
+import threading
+import time
+
+import cvxpy as cp
+import numpy as np
+
+import asynppg as ap
+from asynppg.backend.shard import Shard
+
+#: How long to wait for something that takes a moment on an idle machine.
+PATIENCE = 120.0
+
+
+def dispatch(units=40, linear=False, share=0.6):
+    rng = np.random.default_rng(0)
+    capacity, output = rng.uniform(50, 400, units), cp.Variable(units, name="output")
+    cost = rng.uniform(5, 40, units) @ output
+    if not linear:
+        cost += rng.uniform(0.01, 0.05, units) @ cp.square(output)
+    fleet = ap.Population("unit", cost=cost, constraints=[output >= 0, output <= capacity])
+    return ap.Problem([fleet], [cp.sum(output) == share * capacity.sum()])
+
+
+def consensus(edges, agents=8, size=10):
+    targets = np.random.default_rng(0).standard_normal((agents, size))
+    copies = cp.Variable((agents, size), name="copies")
+    sensors = ap.Population("sensor", cost=cp.sum_squares(copies - targets))
+    return ap.Problem([sensors], ap.consensus(copies, edges))
+
+
+def storage(units=4, periods=40):
+    """Long chains of local rows, which make the default method turn to exact local proxes."""
+    rng = np.random.default_rng(0)
+    agents, flows = [], []
+    for number in range(units):
+        flow = cp.Variable(periods, name=f"flow{number}", bounds=[-1, 1])
+        level = cp.Variable(periods + 1, name=f"level{number}", bounds=[0, 6])
+        dynamics = [level[1:] == level[:-1] + flow, level[0] == 3, level[-1] == 3]
+        cost = rng.standard_normal(periods) @ flow + 0.01 * cp.sum_squares(cp.diff(flow, 2))
+        agents.append(ap.Agent(f"store {number}", cost=cost, constraints=dynamics))
+        flows.append(flow)
+    wear = sum(cp.sum(flow[: periods // 2]) for flow in flows)
+    return ap.Problem(agents, [sum(flows) <= 1, wear == 1])
+
+
+def point(problem):
+    return np.concatenate([np.ravel(variable.value) for variable in problem.variables()])
+
+
+def wait_until(condition):
+    give_up = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < give_up, "what the test waited for did not happen"
+        time.sleep(0.05)
+
+
+def remains(server):
+    """What a solve has put in a process, and not yet taken away."""
+    names = [thread.name for thread in threading.enumerate()] + list(server.handlers)
+    return [name for name in names if name.startswith("asynppg")]
+
+
+def _remains_on_worker(dask_worker):
+    return remains(dask_worker) + list(dask_worker.state.tasks)
+
+
+def _count_shards():
+    gc.collect()
+    return sum(type(held) is Shard for held in gc.get_objects())
+
+
+def assert_nothing_is_left(client):
+    wait_until(lambda: not any(client.run(_remains_on_worker).values()))
+    assert not remains(client.cluster.scheduler)
+    assert not any(client.run(_count_shards).values())
+
+
+_RUN = Shard.run
+
+
+def before_each_slot(action, *arguments):
+    """For `Client.run`: make a worker call `action(*arguments)` whenever it runs slots."""
+
+    def run(*given, **named):
+        action(*arguments)
+        return _RUN(*given, **named)
+
+    Shard.run = run
+
+
+def restore_slots():
+    Shard.run = _RUN

@@ -1,0 +1,17 @@
+"""Acting in the middle of a solve, at a chosen slot and not at a chosen time."""
+
+from asynppg.backend.history import Recorder
+
+
+def at_slot(monkeypatch, slot, action):
+    """Call `action` once, at the first check from `slot` on. The list returned gets that slot."""
+    note, fired = Recorder.note, []
+
+    def note_and_act(recorder, now, residuals):
+        note(recorder, now, residuals)
+        if now >= slot and not fired:
+            fired.append(now)
+            action()
+
+    monkeypatch.setattr(Recorder, "note", note_and_act)
+    return fired
