@@ -36,7 +36,14 @@ _OPTIONS = (
     "history",
     "client",
 )
-_SYNONYMS = {"max_iter": "max_slots", "max_iters": "max_slots", "eps": "tol", "solver": "method"}
+_SYNONYMS = {
+    **dict.fromkeys(["max_iter", "max_iters", "maxiter", "iterations"], "max_slots"),
+    **dict.fromkeys(["tolerance", "atol", "rtol", "abstol", "reltol"], "tol"),
+    **dict.fromkeys(["eps", "eps_abs", "eps_rel"], "tol"),
+    **dict.fromkeys(["workers", "n_workers", "cluster"], "client"),
+    "timeout": "time_limit",
+    "solver": "method",
+}
 
 
 def make_settings(
@@ -58,7 +65,8 @@ def make_settings(
                 f"{name} is a parameter of method='paper'. Choose that method, or leave it out."
             )
     seconds = math.inf
-    if time_limit not in (None, math.inf):
+    is_endless = isinstance(time_limit, float) and time_limit == math.inf
+    if time_limit is not None and not is_endless:
         seconds = require_number("time_limit", time_limit)
     limits = Limits(
         require_number("tol", tol, zero=True),

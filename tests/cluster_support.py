@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 import asynppg as ap
+from asynppg.backend.driver import Start
 from asynppg.backend.shard import Shard
 
 #: How long to wait for something that takes a moment on an idle machine.
@@ -31,8 +32,8 @@ def consensus(edges, agents=8, size=10):
     return ap.Problem([sensors], ap.consensus(copies, edges))
 
 
-def storage(units=4, periods=40):
-    """Long chains of local rows, which make the default method turn to exact local proxes."""
+def storage(units=4, periods=12):
+    """Chains of local rows, for which the default method has exact local proxes."""
     rng = np.random.default_rng(0)
     agents, flows = [], []
     for number in range(units):
@@ -42,8 +43,17 @@ def storage(units=4, periods=40):
         cost = rng.standard_normal(periods) @ flow + 0.01 * cp.sum_squares(cp.diff(flow, 2))
         agents.append(ap.Agent(f"store {number}", cost=cost, constraints=dynamics))
         flows.append(flow)
-    wear = sum(cp.sum(flow[: periods // 2]) for flow in flows)
-    return ap.Problem(agents, [sum(flows) <= 1, wear == 1])
+    early = sum(cp.sum(flow[: periods // 2]) for flow in flows)
+    return ap.Problem(agents, [sum(flows) <= 1, early == 1])
+
+
+def factored_from_the_start(problem):
+    """Arrange a start at 0 with exact local proxes, which spares a test the slots before them."""
+    problem.solve()
+    start = problem._memory.start
+    cold = Start(np.zeros_like(start.x), np.zeros_like(start.multiplier), factored=True)
+    problem._memory = problem._memory._replace(start=cold)
+    return problem
 
 
 def point(problem):

@@ -1,5 +1,7 @@
 """Acting in the middle of a solve, at a chosen slot and not at a chosen time."""
 
+import time
+
 from asynppg.backend.history import Recorder
 
 
@@ -15,3 +17,9 @@ def at_slot(monkeypatch, slot, action):
 
     monkeypatch.setattr(Recorder, "note", note_and_act)
     return fired
+
+
+def expire_time_limit(monkeypatch):
+    """Put the clock of `time_limit` forward by an hour."""
+    clock = time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() + 3600)

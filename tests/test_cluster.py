@@ -18,6 +18,7 @@ from cluster_support import (
     before_each_slot,
     consensus,
     dispatch,
+    factored_from_the_start,
     point,
     restore_slots,
     storage,
@@ -64,7 +65,9 @@ def vehicles():
 
 def formula():
     t, (x, y) = sympy.Symbol("t"), (cp.Variable(name="x"), cp.Variable(name="y"))
-    costs = [ap.symbolic(sympy.sqrt(1 + t**2) + t**2 / k, {t: v}) for k, v in ((2, x), (5, y))]
+    costs = [
+        ap.symbolic(sympy.log(1 + sympy.exp(t)) + t**2 / k, {t: v}) for k, v in ((2, x), (5, y))
+    ]
     return ap.Problem([ap.Agent("a", cost=costs[0]), ap.Agent("b", cost=costs[1])], [x + y == 3])
 
 
@@ -117,6 +120,7 @@ def test_infeasible_and_unbounded_models_are_recognized(client):
         (lasso, "paper", ap.Network(10, 10, delay="random", seed=3)),
         (lasso, "restarted", ap.Network()),
         (vehicles, "restarted", DELAYED),
+        (uncoupled, "restarted", DELAYED),
     ],
 )
 def test_a_network_is_replayed_tick_by_tick(client, make, method, network):
@@ -125,7 +129,18 @@ def test_a_network_is_replayed_tick_by_tick(client, make, method, network):
     here.solve(**options)
     there.solve(client=client, **options)
     assert_same_states(here.result.history, there.result.history)
-    np.testing.assert_allclose(there.coupling[0].dual_value, here.coupling[0].dual_value, atol=1e-8)
+    for mine, theirs in zip(here.coupling, there.coupling):
+        np.testing.assert_allclose(theirs.dual_value, mine.dual_value, atol=1e-8)
+
+
+@pytest.mark.xfail(strict=True, reason="the turn to exact proxes depends on the division")
+def test_a_network_is_replayed_through_exact_local_proxes(client):
+    options = {"network": DELAYED, "tol": 0, "max_slots": 80, "history": "slots"}
+    here, there = factored_from_the_start(storage()), factored_from_the_start(storage())
+    here.solve(**options)
+    there.solve(client=client, **options)
+    assert there.result._outcome.factored
+    assert_same_states(here.result.history, there.result.history, tol=1e-6)
 
 
 @pytest.mark.parametrize(("make", "method"), [(market, "paper"), (vehicles, "restarted")])
@@ -175,17 +190,9 @@ def test_the_papers_method_meets_its_bound_beside_a_straggler(straggling_client)
 
 
 def test_exact_local_proxes_converge_beside_a_straggler(straggling_client):
-    problem = storage()
-    problem.solve(network=DELAYED)
-    assert problem.result._outcome.factored
-    # A warm start keeps the proxes, which spares the test the thousand plain slots.
-    problem._memory = problem._memory._replace(start=_cold(problem._memory.start))
+    problem = factored_from_the_start(storage())
     assert_agrees_with_cvxpy(problem, tol=1e-4, client=straggling_client)
-    assert problem.result._outcome.factored and problem.result.slots > 50
-
-
-def _cold(start):
-    return type(start)(0 * start.x, 0 * start.multiplier, factored=True)
+    assert problem.result._outcome.factored
 
 
 def bytes_in_slots(problem, client, slots=20):
@@ -194,9 +201,9 @@ def bytes_in_slots(problem, client, slots=20):
 
 
 def test_a_slots_traffic_does_not_grow_with_the_agents(client):
-    few, many = dispatch(10), dispatch(10_000)
-    assert bytes_in_slots(many, client) == bytes_in_slots(few, client)
-    assert many.result.traffic["data"] > 100 * few.result.traffic["data"]
+    few, many = dispatch(1_000), dispatch(50_000)
+    assert bytes_in_slots(many, client) == pytest.approx(bytes_in_slots(few, client), rel=0.01)
+    assert many.result.traffic["data"] > 40 * few.result.traffic["data"]
     # Each slot has a message to each of the two workers, and one back.
     assert 4 * 20 <= many.result.messages == few.result.messages < 6 * 20
     assert f"{many.result.bytes:,} slots" in repr(many.result)

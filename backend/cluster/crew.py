@@ -24,6 +24,11 @@ _GRACE_SECONDS = 1.0
 _CLOSING_SECONDS = 0.2
 
 
+def longest_silence() -> float:
+    """The seconds after which a worker that sends no heartbeat is lost. It is Dask's setting."""
+    return dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
+
+
 class Loss(NamedTuple):
     address: str
     cause: str
@@ -58,7 +63,7 @@ class Workers:
     ) -> None:
         self._client, self._limits, self._traffic, self._on_loss = client, limits, traffic, on_loss
         self._loop = client.loop.asyncio_loop
-        self._silence = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
+        self._silence = longest_silence()
         self.checkpoint = Checkpoint(traffic)
         self._unsettled: deque[_Request] = deque()
         # The event loop's thread alone changes these two.

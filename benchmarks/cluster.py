@@ -1,0 +1,142 @@
+"""What a cluster costs and gains, on worker processes of this machine with one thread each.
+
+    python benchmarks/cluster.py [--units N]
+
+It needs the [cluster] extra, two idle cores, and less than two minutes once the kernels are cached.
+"""
+
+import argparse
+import time
+import warnings
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+import asynppg as ap
+from asynppg.backend.cluster import local_client
+
+CLOCKS = {"own pace": None, "Network()": ap.Network()}
+TARGET_SPEED_UP = 1.5
+ESTIMATED_WORKERS = 100
+
+
+class Timing(NamedTuple):
+    slots: int
+    #: From the translated model to the answer, so with the sending of the data.
+    seconds: float
+
+    @property
+    def per_slot(self):
+        return self.seconds / self.slots
+
+
+def dispatch(units, exponent=2):
+    """Units with a box each, and one balance. Any exponent but 2 needs a Newton solve an update."""
+    rng = np.random.default_rng(0)
+    curvature, price = rng.uniform(5, 20, units), rng.uniform(5, 40, units)
+    capacity, output = rng.uniform(0.5, 4, units), cp.Variable(units, name="output")
+    cost = curvature @ cp.power(output, exponent) + price @ output
+    fleet = ap.Population("unit", cost=cost, constraints=[output >= 0, output <= capacity])
+    return ap.Problem([fleet], [cp.sum(output) == 0.6 * capacity.sum()])
+
+
+def heavy_dispatch(units):
+    return dispatch(units, exponent=1.7)
+
+
+def timed(problem, **options):
+    problem.solve(warm_start=False, history="none", **options)
+    result = problem.result
+    if result.tol and result.status != "optimal":
+        raise SystemExit(f"The benchmark's model was not solved: {result.message}")
+    return Timing(result.slots, result.timings["setup"] + result.timings["solve"])
+
+
+def report_bytes(client):
+    print("Bytes on the dispatch model, two workers, 100 slots")
+    print(f"{'agents':>10} {'per slot':>10} {'messages':>10} {'data, once':>12} {'states':>12}")
+    for units in (100, 10_000, 1_000_000):
+        problem = dispatch(units)
+        timed(problem, client=client, tol=0, max_slots=100)
+        result = problem.result
+        print(
+            f"{units:10,} {result.bytes / 100:10,.0f} {result.messages / 100:10.1f} "
+            f"{result.traffic['data']:12,} {result.traffic['states']:12,}"
+        )
+
+
+def report_overhead(client, slots=1000):
+    """Returns the seconds of CPU that this process spends on each worker in a slot."""
+    print(f"\nOverhead per slot: ten agents, two workers, {slots:,} slots, best of three")
+    problem, cpu_per_worker = dispatch(10), {}
+    for name, network in CLOCKS.items():
+        walls, cpus = [], []
+        for _ in range(3):
+            began = time.process_time()
+            timing = timed(problem, client=client, network=network, tol=0, max_slots=slots)
+            walls.append(timing.per_slot)
+            cpus.append((time.process_time() - began) / slots / 2)
+        cpu_per_worker[name] = min(cpus)
+        print(
+            f"{name:10} {min(walls) * 1e3:6.2f} ms, "
+            f"with {min(cpus) * 1e3:.2f} ms of the solving process's CPU for each worker"
+        )
+    return cpu_per_worker["own pace"]
+
+
+def time_clocks(problem, client):
+    return {name: timed(problem, client=client, network=clock) for name, clock in CLOCKS.items()}
+
+
+def report_speed_up(units, local, one, two):
+    print(f"\nSolving the dispatch model with {units:,} agents and costs of power 1.7")
+    print(f"{'':22} {'slots':>6} {'seconds':>8} {'ms a slot':>10}")
+    rows = {"no cluster": local}
+    for name in CLOCKS:
+        rows |= {f"{name}, 1 worker": one[name], f"{name}, 2 workers": two[name]}
+    for name, timing in rows.items():
+        print(f"{name:22} {timing.slots:6,} {timing.seconds:8.2f} {timing.per_slot * 1e3:10.1f}")
+    for name in CLOCKS:
+        print(
+            f"{name}: two workers are {one[name].seconds / two[name].seconds:.2f}x as fast as one, "
+            f"and {one[name].per_slot / two[name].per_slot:.2f}x by the slot "
+            f"(target {TARGET_SPEED_UP}x)"
+        )
+
+
+def report_estimate(units, seconds_per_slot, cpu_per_worker):
+    """A slot takes the workers' share of the work or the solving process's, whichever is longer."""
+    print(f"\nESTIMATE for {ESTIMATED_WORKERS} workers at their own pace, not a measurement")
+    print(f"{'agents':>12} {'ms a slot, 1':>13} {'ms a slot':>10} {'speed-up':>9}")
+    for multiple in (1, 10, 100):
+        alone = multiple * seconds_per_slot
+        shared = max(alone / ESTIMATED_WORKERS, ESTIMATED_WORKERS * cpu_per_worker)
+        print(
+            f"{multiple * units:12,} {alone * 1e3:13,.0f} {shared * 1e3:10,.0f} "
+            f"{alone / shared:8.1f}x"
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--units", type=int, default=200_000, help="agents in the large model")
+    units = parser.parse_args().units
+    warnings.filterwarnings("ignore", "Asyn-PPG was stopped at max_slots")
+    small, large = heavy_dispatch(10), heavy_dispatch(units)
+    timed(small)  # Small solves load the compiled code, so that no timing includes that.
+    local = timed(large)
+    with local_client(2) as client:
+        time_clocks(small, client)
+        report_bytes(client)
+        cpu_per_worker = report_overhead(client)
+        two = time_clocks(large, client)
+    with local_client(1) as client:
+        time_clocks(small, client)
+        one = time_clocks(large, client)
+    report_speed_up(units, local, one, two)
+    report_estimate(units, one["own pace"].per_slot, cpu_per_worker)
+
+
+if __name__ == "__main__":
+    main()
