@@ -141,7 +141,10 @@ def test_figures_redraws_both_experiments(command, tmp_path):
         ("problem = 3", "is of type int"),
         ("import sys\nsys.exit(0)", "exits while it is read"),
         ("\0\1\2", "bad.py"),
-        ("import cvxpy as cp\na = cp.Problem(cp.Minimize(0))\nb = a + a", "several problems (a, b)"),
+        (
+            "import cvxpy as cp\na = cp.Problem(cp.Minimize(0))\nb = a + a",
+            "several problems (a, b)",
+        ),
         ("import cvxpy as cp\nproblem = cp.Problem(cp.Maximize(cp.Variable() ** 2))", "convex"),
     ],
 )

@@ -121,7 +121,10 @@ def test_another_optimum_than_cvxpys_is_drawn_and_said_to_be():
 def test_states_are_chosen_by_variable_and_by_agent():
     x, y = cp.Variable((4, 2), name="x"), cp.Variable(name="y")
     wishes = np.arange(8).reshape(4, 2)
-    agents = [ap.Population("home", smooth=cp.sum_squares(x - wishes)), ap.Agent("grid", smooth=y**2)]
+    agents = [
+        ap.Population("home", smooth=cp.sum_squares(x - wishes)),
+        ap.Agent("grid", smooth=y**2),
+    ]
     problem = solved(ap.Problem(agents, [cp.sum(x) + y <= 100]))
     ax = plots.states(problem, ax=axes(), agents="home[2]")
     assert np.allclose(marked_targets(ax), [4, 5]) and "home[2]: x[2, 1]" in words(ax)
@@ -208,7 +211,9 @@ def test_constraints_and_labels_stay_text():
 def test_thousands_of_agents_are_thinned_and_the_figure_says_so():
     x = cp.Variable(3000, name="x")
     homes = ap.Population("home", smooth=cp.sum_squares(x - np.linspace(0, 1, 3000)))
-    problem = solved(ap.Problem([homes], [x[1:] + x[:-1] <= 1]), network=ap.Network(4, 1), max_slots=30)
+    problem = solved(
+        ap.Problem([homes], [x[1:] + x[:-1] <= 1]), network=ap.Network(4, 1), max_slots=30
+    )
     notes = ["40 of 3,000 agents", "100 of 3,000 entries", "", "100 prices", "200 of 3,000 agents"]
     for plot, note in zip(OF_ONE_RUN, notes):
         ax = plot(problem, ax=axes())

@@ -50,10 +50,10 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
 
     ax = style.axes_or_new(ax, (6.0, 4.5))
     thin = style.line_style(len(edges) // 2)
-    ax.add_collection(LineCollection(list(points[edges]), colors="#B5B5B5", gid="edges", **thin))
+    ax.add_collection(LineCollection(list(points[edges]), colors="#A0A0A0", gid="edges", **thin))
     colours, groups = style.agent_colours(declaration, agents)
-    size = float(np.clip(3500 / len(agents), 22, 260))
-    nodes: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.8, "zorder": 3}
+    size = _node_size(points, edges, len(agents))
+    nodes: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "zorder": 3}
     across, up, count = points[:, 0], points[:, 1], len(agents)
     ax.scatter(across[:count], up[:count], size, colours, gid="agents", **nodes)
     squares = {"marker": "s", "gid": "hubs"} | nodes
@@ -110,6 +110,13 @@ def _merged(hubs: Hubs, origins: Array) -> Hubs:
     for origin, present_in_any in members.items():
         merged[tuple(sorted(present_in_any))] += sources[origin]
     return merged
+
+
+def _node_size(points: Array, edges: Array, count: int) -> float:
+    """In square points: small enough for the edges to show between the nodes."""
+    lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+    by_edges = (45 * np.median(lengths)) ** 2 if len(edges) else np.inf
+    return float(np.clip(min(3500 / count, by_edges), 12, 260))
 
 
 def _label(ax: Axes, name: str, points: Array, edges: Array, node: int, gap: float) -> None:

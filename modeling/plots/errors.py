@@ -52,17 +52,17 @@ def error(run: Any, *, ax: Axes | None = None, quantities: Any = None, unit: str
     bounds, remark = _bounds(found, list(curves))
 
     ax = style.axes_or_new(ax)
-    keys = []
+    keys, drawn = [], []
     for name, curve in curves.items():
         colour = PALETTE[list(QUANTITIES).index(name)]
         line = _draw(ax, times[name], curve.values, colour, name)
         keys.append(Key(line, QUANTITIES[name], is_math=True))
+        drawn.append((times[name], curve.values))
         if name in bounds:
-            at = found.times(bounds[name].ticks, unit)
-            ax.plot(at, bounds[name].values, color=colour, gid=f"{name} bound", **_BOUND)
+            drawn.append((found.times(bounds[name].ticks, unit), bounds[name].values))
+            ax.plot(*drawn[-1], color=colour, gid=f"{name} bound", **_BOUND)
     if bounds:
         keys.append(Key(style.swatch(style.INK, **_BOUND), "Theorem 1's bound"))
-    drawn = [(times[name], curve.values) for name, curve in curves.items()]
     label = QUANTITIES[next(iter(curves))] if len(curves) == 1 else "error"
     _finish(ax, drawn, keys, unit, label)
     style.entitle(ax, "Error", found.caption + remark)
@@ -188,7 +188,7 @@ def _visible(values: Array) -> Array:
 def _draw(ax: Axes, times: Array, values: Array, colour: str, gid: str, **look: Any) -> Line2D:
     usual: dict[str, Any] = {
         "linewidth": 1.6,
-        "marker": "o" if len(times) <= 30 else "",
+        "marker": "o" if len(times) <= 15 else "",
         "markersize": 3,
     }
     return ax.plot(times, _visible(values), color=colour, gid=gid, **(usual | look))[0]

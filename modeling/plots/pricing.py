@@ -86,6 +86,8 @@ def _duals(run: Run, constraints: Sequence[Any], x: Array, price: Array) -> list
     """Each constraint's dual, as a flat vector, when the rows of P1 have these prices."""
     translation = run.translation
     with np.errstate(all="ignore"):
+        # Rounding leaves specks on slack rows, which the axis would magnify if all were so.
+        price = np.where(np.abs(price) < 1e-12 * np.nanmax(np.abs(price), initial=0), 0.0, price)
         solution = translation.invert(Point(x, price, -(translation.form.A.T @ price)))
         found = [translation.flattening.duals_of(item, solution) for item in constraints]
     return [np.ravel(duals[0], order="F") if duals else np.zeros(0) for duals in found]

@@ -126,8 +126,8 @@ def _colours(run: Run, columns: Array) -> tuple[list[str], list[Key]]:
         return colours, keys
     if len(set(colours)) < len(colours):
         colours = list(PALETTE[: len(columns)])
-    names = [
-        f"{declaration.agent_name(owner)}: {entry_name(run.translation, column)}"
-        for owner, column in zip(owners, columns)
-    ]
+    names = []
+    for owner, column in zip(owners, columns):
+        agent, entry = declaration.agent_name(owner), entry_name(run.translation, column)
+        names.append(entry if agent in (entry, entry.rpartition("[")[0]) else f"{agent}: {entry}")
     return colours, [Key(style.swatch(colour), name) for colour, name in zip(colours, names)]
