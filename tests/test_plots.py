@@ -112,7 +112,7 @@ def test_an_unfinished_run_is_drawn_against_the_true_optimum():
 
 def test_another_optimum_than_cvxpys_is_drawn_and_said_to_be():
     u, v = cp.Variable(name="u", bounds=[0, 9]), cp.Variable(name="v", bounds=[0, 100])
-    agents = [ap.Agent("a", smooth=cp.square(cp.pos(1 - u))), ap.Agent("b", variables=[v])]
+    agents = [ap.Agent("a", smooth=cp.square(u - 1)), ap.Agent("b", variables=[v])]
     ax = plots.states(solved(ap.Problem(agents, [u <= v])), ax=axes())
     assert np.allclose([u.value, v.value], np.array(marked_targets(ax))[[0, -1]], atol=1e-2)
     assert "CVXPY's optimum differs" in words(ax)

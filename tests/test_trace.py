@@ -102,6 +102,13 @@ def test_prices_and_steps_are_those_of_the_paper():
     assert trace.slots[-1].price[0] != 0
 
 
+def test_the_default_alpha0_is_that_of_the_solve_with_the_same_limit():
+    problem, network = demos.market()
+    trace = problem.trace(1, network=network, method="paper", max_slots=300)
+    given = recorded(problem, 300, network, method="paper").parameters
+    assert np.isclose(trace.slots[0].penalty[0], given.beta * (1 / given.alpha0 + 1))
+
+
 def test_the_text_has_each_tick_and_each_number():
     clock = np.array([[1, 0], [0, 0], [1, 1]], dtype=bool)
     trace = town().trace(2, network=ap.Network(3, 1, clock=clock))

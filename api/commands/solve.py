@@ -107,7 +107,7 @@ def _introduce(problem: Problem, network: Network | None, arguments: argparse.Na
     if arguments.explain:
         _show(problem.explain(network or Network()))
     if arguments.trace is not None:
-        options = _given(arguments, "method", "alpha0", "beta", "Q")
+        options = _given(arguments, "method", "max_slots", "alpha0", "beta", "Q")
         _show(problem.trace(arguments.trace, network=network or Network(), **options))
 
 

@@ -133,7 +133,7 @@ def _label(ax: Axes, name: str, points: Array, edges: Array, node: int, gap: flo
         tuple(points[node]),
         (gap * across, gap * up),
         textcoords="offset points",
-        ha="left" if across > 0.5 else "right" if across < -0.5 else "center",
+        ha="left" if across > 0.2 else "right" if across < -0.2 else "center",
         va="bottom" if up > 0.5 else "top" if up < -0.5 else "center",
         fontsize=9,
         color=style.INK,

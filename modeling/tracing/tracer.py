@@ -19,7 +19,7 @@ from asynppg.translators.declaration import Declaration
 
 _USUAL_AGENTS, _MOST_AGENTS = 6, 100
 _MOST_SLOTS = 100
-_OPTIONS = ("slots", "network", "method", "agents", "alpha0", "beta", "Q")
+_OPTIONS = ("slots", "network", "method", "agents", "max_slots", "alpha0", "beta", "Q")
 
 
 class Trace:
@@ -55,7 +55,9 @@ def trace(
         )
     for name in paper_options.keys() - set(_OPTIONS):
         raise ModelError(f"trace() has no option {name!r}. {suggestion(name, _OPTIONS)}")
-    settings = options.make_settings(method, 0.0, None, None, "none", paper_options)
+    given = dict(paper_options)
+    # The paper's default alpha0 depends on the slot limit of the solve that is to be traced.
+    settings = options.make_settings(method, 0.0, given.pop("max_slots", None), None, "none", given)
     schedule = options.make_schedule(network, declaration)
     followed = np.arange(min(declaration.agent_count, _USUAL_AGENTS))
     if agents is not None:
