@@ -51,9 +51,7 @@ def total(terms: Sequence[Expr], *, is_partial: bool = False) -> Expr:
 def chained(terms: Sequence[Expr], *, is_partial: bool = False) -> Expr:
     """A sum in the given order, whenever its terms were made."""
     ordered = []
-    for term in (
-        part for whole in terms for part in sorted(sympy.Add.make_args(whole), key=_place)
-    ):
+    for term in (part for each in terms for part in sorted(sympy.Add.make_args(each), key=_place)):
         factor, rest = term.as_coeff_Mul()
         if rest == 1:  # A number would move to the end.
             factor, rest = sympy.sign(factor), abs(factor)
@@ -166,9 +164,13 @@ def absolute(argument: Expr) -> Expr:
     return piece(n.fenced(typeset(argument), "||"))
 
 
+def whole(expression: Expr) -> Expr:
+    """As one symbol, which SymPy does not multiply out."""
+    return expression if expression.is_Number else piece(typeset(expression))
+
+
 def power(base: Expr, exponent: Expr) -> Expr:
-    """With the base kept whole, so that (2 x)^2 does not become 4 x^2."""
-    return piece(typeset(base)) ** exponent
+    return whole(base) ** exponent
 
 
 def positive_part(argument: Expr) -> Expr:

@@ -24,7 +24,7 @@ def logistic(u: Expr) -> Expr:
 
 def entropy(u: Expr, ndim: int) -> Expr:
     """u log u."""
-    return times(a.piece(a.typeset(u)), a.call("log", u), ndim)
+    return times(a.whole(u), a.call("log", u), ndim)
 
 
 def huber(u: Expr, width: Expr) -> Expr:
@@ -58,7 +58,7 @@ def quadratic(u: Expr, matrix: Expr) -> Expr:
 
 def _relative_entropy(u: Expr, v: Expr, ndim: int) -> Expr:
     ratio = a.piece(n.fraction(a.typeset(u), a.typeset(v)))
-    return times(a.piece(a.typeset(u)), a.call("log", ratio), ndim)
+    return times(a.whole(u), a.call("log", ratio), ndim)
 
 
 def _exponent(atom: Any) -> Expr:
@@ -101,7 +101,7 @@ ATOMS: dict[str, Callable[..., Expr]] = {
     "logistic": lambda atom, ndim, u: logistic(u),
     "log1p": lambda atom, ndim, u: a.call("log", 1 + u),
     "entr": lambda atom, ndim, u: -entropy(u, ndim),
-    "xexp": lambda atom, ndim, u: times(a.piece(a.typeset(u)), a.call("exp", u), ndim),
+    "xexp": lambda atom, ndim, u: times(a.whole(u), a.call("exp", u), ndim),
     "rel_entr": lambda atom, ndim, u, v: _relative_entropy(u, v, ndim),
     "kl_div": lambda atom, ndim, u, v: a.piece(
         a.relation(_relative_entropy(u, v, ndim), "+", v - u)

@@ -71,7 +71,7 @@ def signature(node: Any, roles: dict[int, Hashable], *, keys: bool = True) -> Ha
     if isinstance(node, cp.Variable):
         return roles.get(node.id, node.shape if not keys else node.id)
     if isinstance(node, cp.Constant | cp.Parameter):
-        return type(node), node.ndim
+        return type(node).__name__, node.ndim
     if isinstance(node, cp.Problem) or not hasattr(node, "args"):
         return id(node)
     known = vars(node)
@@ -81,7 +81,7 @@ def signature(node: Any, roles: dict[int, Hashable], *, keys: bool = True) -> Ha
     if keys and "key" in known:
         settings.append(known["key"])
     details = [_setting(value) for value in settings]
-    return type(node), *details, *(signature(arg, roles, keys=keys) for arg in node.args)
+    return type(node).__name__, *details, *(signature(arg, roles, keys=keys) for arg in node.args)
 
 
 def _setting(value: Any) -> Hashable:

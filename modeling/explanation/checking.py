@@ -175,7 +175,7 @@ def _compare(declaration: Declaration, model: _Side, own: _Side, pairs: Pairs, t
         if not agree(mine, theirs):
             fault = _fault(declaration, pairs, mine, theirs, tol)
             return Check(
-                False, f"the optimum is the same, but away from it {fault}", found, expected
+                False, f"the optimum is the same, but elsewhere {fault}", found, expected
             )
     verdict = (
         f"the optimum is the same, also when the variables are pulled toward {2 * len(_REACHES)} "

@@ -106,7 +106,7 @@ class Speaker:
             return self.read(parts[0])
         if isinstance(node, Formula):
             given = [self.operand(part, node)[0] for part in parts]
-            return node.formula.xreplace(dict(zip(node.symbols, map(_whole, given))))
+            return node.formula.xreplace(dict(zip(node.symbols, map(a.whole, given))))
         if kind in _AFFINE:
             return _AFFINE[kind](self, node, parts)
         return self._atom(node, parts)
@@ -182,6 +182,8 @@ class Speaker:
             entry = a.typeset(self.read(part))
             shown.append(n.subscript(n.fenced(entry), n.INDEX) if is_family else entry)
         shown += [n.DOTS] if len(shown) < len(folded) else []
+        if node.ndim <= 1 and any(arg.ndim > 1 for arg in node.args):
+            return a.piece(n.call("entries", *shown))
         if node.ndim <= 1:
             return a.piece(shown[0] if len(shown) == 1 else n.fenced(n.listed(shown)))
         is_beside = kind_of(node) == "Hstack" or getattr(node, "axis", 0) == 1
@@ -238,6 +240,8 @@ class Speaker:
 
     def _index(self, node: Any, parts: list[Nodes]) -> Expr:
         spans = [a.span(taken, length) for taken, length in self.key(node)]
+        if node.ndim == node.args[0].ndim > 1 and node.size > 1:
+            spans = [f"{key}:{int(key) + 1}" if key.isdecimal() else key for key in spans]
         base = self.read(parts[0])
         return base if set(spans) <= {":"} else a.indexed(base, ", ".join(spans))
 
@@ -272,10 +276,6 @@ class Speaker:
         if kind == "SOC" and node.args[0].size == 1:
             return a.relation(a.norm(sides[1], "2"), "≤", sides[0])
         return in_cone(sides, n.word(_CONES.get(kind, "soc" if kind == "SOC" else "rel")))
-
-
-def _whole(expression: Expr) -> Expr:
-    return expression if expression.is_Atom else a.piece(a.typeset(expression))
 
 
 def _key_text(key: Any) -> str:

@@ -15,8 +15,6 @@ class Notation(NamedTuple):
     """The functions take the argument, its axes, and the first parameter."""
 
     write: Callable[[Expr, int, Expr], Expr]
-    #: In words, for a term that is used by its prox.
-    prox: str = ""
     slope: Callable[[Expr, int, Expr], Expr] | None = None
     #: The sum over all entries, where that has a notation of its own.
     added_up: Callable[[Expr, int], Expr] | None = None
@@ -34,57 +32,52 @@ def _matrix(u: Expr, ndim: int) -> Expr:
     return u if ndim > 1 else a.call("mat", u)
 
 
-def _variation(u: Expr, ndim: int, p: Expr) -> Expr:
-    return a.norm(a.indexed(u, "1:") - a.indexed(u, ":-1"), "1")
-
-
-_NEWTON = "Newton's method, by entry"
 NOTATIONS: dict[op.Operator, Notation] = {
-    op.SQUARE: Notation(
-        lambda u, d, p: a.power(u, 2), slope=lambda u, d, p: 2 * u, added_up=atoms.squares
-    ),
+    op.SQUARE: Notation(lambda u, d, p: a.power(u, 2), lambda u, d, p: 2 * u, atoms.squares),
     op.SQUARED_HINGE: Notation(
         lambda u, d, p: a.positive_part(u) ** 2,
-        slope=lambda u, d, p: 2 * a.positive_part(u),
-        added_up=lambda u, d: atoms.squares(a.positive_part(u), d),
+        lambda u, d, p: 2 * a.positive_part(u),
+        lambda u, d: atoms.squares(a.positive_part(u), d),
     ),
     op.HUBER: Notation(
-        lambda u, d, p: atoms.huber(u, p), slope=lambda u, d, p: 2 * a.call("clip", u, -p, p)
+        lambda u, d, p: atoms.huber(u, p), lambda u, d, p: 2 * a.call("clip", u, -p, p)
     ),
-    op.LOGISTIC: Notation(
-        lambda u, d, p: atoms.logistic(u), slope=lambda u, d, p: a.call("sigmoid", u)
-    ),
+    op.LOGISTIC: Notation(lambda u, d, p: atoms.logistic(u), lambda u, d, p: a.call("sigmoid", u)),
     op.LOG_SUM_EXP: Notation(
-        lambda u, d, p: atoms.log_sum_exp(u, d), slope=lambda u, d, p: a.call("softmax", u)
+        lambda u, d, p: atoms.log_sum_exp(u, d), lambda u, d, p: a.call("softmax", u)
     ),
-    op.ABS: Notation(lambda u, d, p: a.absolute(u), "soft threshold", added_up=atoms.magnitudes),
-    op.HINGE: Notation(lambda u, d, p: a.positive_part(u), "one-sided threshold"),
-    op.PIECEWISE_LINEAR: Notation(lambda u, d, p: a.call("envelope", u), "search over the kinks"),
-    op.NEGATIVE_LOG: Notation(lambda u, d, p: -a.call("log", u), "root of a quadratic"),
-    op.NEGATIVE_ENTROPY: Notation(lambda u, d, p: atoms.entropy(u, d), _NEWTON),
-    op.EXP: Notation(lambda u, d, p: a.call("exp", u), _NEWTON),
-    op.ABS_POWER: Notation(lambda u, d, p: a.absolute(u) ** p, _NEWTON),
-    op.POWER: Notation(_power, _NEWTON),
-    op.NORM2: Notation(lambda u, d, p: atoms.euclidean(u, d), "block soft threshold"),
-    op.NORM_INF: Notation(lambda u, d, p: atoms.magnitudes(u, d, "∞"), "clip at a threshold"),
-    op.SUM_LARGEST: Notation(lambda u, d, p: atoms.largest(u, p), "lower the largest entries"),
-    op.TOTAL_VARIATION: Notation(_variation, "total-variation denoising"),
-    op.NUCLEAR_NORM: Notation(
-        lambda u, d, p: a.norm(_matrix(u, d), "∗"), "shrink the singular values"
+    op.ABS: Notation(lambda u, d, p: a.absolute(u), added_up=atoms.magnitudes),
+    op.HINGE: Notation(lambda u, d, p: a.positive_part(u)),
+    op.NEGATIVE_LOG: Notation(lambda u, d, p: -a.call("log", u)),
+    op.NEGATIVE_ENTROPY: Notation(lambda u, d, p: atoms.entropy(u, d)),
+    op.EXP: Notation(lambda u, d, p: a.call("exp", u)),
+    op.ABS_POWER: Notation(lambda u, d, p: a.absolute(u) ** p),
+    op.POWER: Notation(_power),
+    op.NORM2: Notation(lambda u, d, p: atoms.euclidean(u, d)),
+    op.NORM_INF: Notation(lambda u, d, p: atoms.magnitudes(u, d, "∞")),
+    op.SUM_LARGEST: Notation(lambda u, d, p: atoms.largest(u, p)),
+    op.NUCLEAR_NORM: Notation(lambda u, d, p: a.norm(_matrix(u, d), "∗")),
+    op.NEGATIVE_LOG_DET: Notation(lambda u, d, p: -a.call("log det", _matrix(u, d))),
+    op.L1_BALL: Notation(lambda u, d, p: _set(atoms.magnitudes(u, d), "≤", 1)),
+    op.L2_BALL: Notation(lambda u, d, p: _set(atoms.euclidean(u, d), "≤", 1)),
+    op.SEMIDEFINITE_CONE: Notation(lambda u, d, p: _set(_matrix(u, d), "⪰", 0)),
+}
+_PROXES = {
+    op.ABS: "soft threshold",
+    op.HINGE: "one-sided threshold",
+    op.PIECEWISE_LINEAR: "search over the kinks",
+    op.NEGATIVE_LOG: "root of a quadratic",
+    **dict.fromkeys(
+        (op.NEGATIVE_ENTROPY, op.EXP, op.ABS_POWER, op.POWER), "one equation for each entry"
     ),
-    op.NEGATIVE_LOG_DET: Notation(
-        lambda u, d, p: -a.call("log det", _matrix(u, d)), "shift the eigenvalues"
-    ),
-    op.BOX_WITH_SUM: Notation(lambda u, d, p: u, "projection onto a box cut by a sum"),
-    op.L1_BALL: Notation(
-        lambda u, d, p: _set(atoms.magnitudes(u, d), "≤", 1), "projection onto an l1 ball"
-    ),
-    op.L2_BALL: Notation(
-        lambda u, d, p: _set(atoms.euclidean(u, d), "≤", 1), "projection onto a ball"
-    ),
-    op.SEMIDEFINITE_CONE: Notation(
-        lambda u, d, p: _set(_matrix(u, d), "⪰", 0), "clip the eigenvalues"
-    ),
+    op.NORM2: "block soft threshold",
+    op.NORM_INF: "clip at a threshold",
+    op.SUM_LARGEST: "lower the largest entries",
+    op.TOTAL_VARIATION: "total-variation denoising",
+    op.NUCLEAR_NORM: "shrink the singular values",
+    op.NEGATIVE_LOG_DET: "shift the eigenvalues",
+    op.BOX_WITH_SUM: "projection onto a box cut by a sum",
+    op.SEMIDEFINITE_CONE: "clip the eigenvalues",
 }
 #: The norm of each ball.
 BALLS: dict[op.Operator, Callable[[Expr, int], Expr]] = {
@@ -96,14 +89,20 @@ CONES = {op.SECOND_ORDER_CONE: "soc", op.EXPONENTIAL_CONE: "exp", op.POWER_CONE:
 
 
 def notation_of(operator: op.Operator) -> Notation:
+    """One with no notation of its own goes by its name."""
     if operator in NOTATIONS:
         return NOTATIONS[operator]
     if operator.is_set:
-        return Notation(
-            lambda u, d, p: _set(u, "∈", a.piece(n.words(operator.name))),
-            f"projection onto the {operator.name}",
-        )
-    return Notation(lambda u, d, p: a.call(operator.name, u), f"prox of the {operator.name}")
+        return Notation(lambda u, d, p: _set(u, "∈", a.piece(n.words(operator.name))))
+    return Notation(lambda u, d, p: a.call(operator.name, u))
+
+
+def prox_of(operator: op.Operator) -> str:
+    """In words, or "" for a smooth function, which is used by its gradient."""
+    if operator.is_smooth:
+        return ""
+    action = "projection onto" if operator.is_set else "prox of"
+    return _PROXES.get(operator, f"{action} the {operator.name}")
 
 
 def cone(operator: op.Operator, entries: list[Expr], exponent: Expr) -> Expr:

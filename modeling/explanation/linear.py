@@ -25,7 +25,8 @@ class Coefficient(NamedTuple):
 
     glossary: Glossary
     members: int | None
-    height: int
+    #: Those of the product, and of the unknown.
+    row_shape: tuple[int, ...]
     shape: tuple[int, ...]
     #: Whether some members have fewer rows than `height`.
     is_padded: bool
@@ -33,6 +34,10 @@ class Coefficient(NamedTuple):
     row: Array
     position: Array
     values: Array
+
+    @property
+    def height(self) -> int:
+        return math.prod(self.row_shape)
 
     @property
     def width(self) -> int:
@@ -55,6 +60,8 @@ class Coefficient(NamedTuple):
 
     def times(self, unknown: Expr) -> Expr:
         ndim = len(self.shape) if self.width > 1 else 0
+        if self.is_diagonal and ndim > 1 and self.shape != self.row_shape:
+            return self._replace(shape=self.row_shape).times(a.call("vec", unknown))
         if self.is_diagonal:
             factor, axes = self._table(self.position, self.shape)
             return atoms.times(factor, unknown, axes)
@@ -93,7 +100,9 @@ class Coefficient(NamedTuple):
 
     def transposed_times(self, vector: Expr) -> Expr:
         if self.is_diagonal:
-            return self.times(vector)
+            product = self._replace(shape=self.row_shape).times(vector)
+            return a.call("mat", product) if len(self.shape) > len(self.row_shape) > 0 else product
+        vector = a.call("vec", vector) if len(self.row_shape) > 1 else vector
         if self.height == 1:
             factor, axes = self._table(self.position, self.shape)
             return factor * vector * (1 if axes else a.piece(n.ONES))
@@ -168,9 +177,10 @@ class Linear:
         self.is_partial = len(self.unknowns) < len(present)
         #: That of the rows, which is the shape of an unknown if they are its entries.
         self.shape: tuple[int, ...] = (self.height,) if self.height > 1 else ()
-        matrices = [u for u in self.unknowns if u.ndim > 1 and u.size == self.height]
-        if matrices and all(self.coefficient(u).is_diagonal for u in self.unknowns):
-            self.shape = matrices[0].shape
+        shapes = {unknown.shape for unknown in self.unknowns}
+        is_matrix = len(shapes) == 1 and self.unknowns[0].ndim > 1
+        if is_matrix and all(self._coefficient(u, None).is_diagonal for u in self.unknowns):
+            self.shape = shapes.pop()
         #: Whether the rows are the entries of one symmetric matrix, times a number.
         self._is_symmetric = self._is_whole_matrix()
         if self._is_symmetric:
@@ -217,7 +227,7 @@ class Linear:
         order = slice(None) if is_sorted(member) else np.argsort(member, kind="stable")
         ordered = (each[order] for each in triplets)
         return Coefficient(
-            names.glossary, members, self.height, unknown.shape, self._is_padded, *ordered
+            names.glossary, members, self.shape, unknown.shape, self._is_padded, *ordered
         )
 
     def _parts(self, unknown: Unknown) -> Iterator[Expr]:
@@ -238,7 +248,7 @@ class Linear:
             row, member, values = found.row[order], found.member[order], found.values[order]
             shape = (len(unknown.group.agents),)
             whole = Coefficient(
-                found.glossary, None, self.height, shape, False, 0 * row, row, member, values
+                found.glossary, None, self.shape, shape, False, 0 * row, row, member, values
             )
             yield whole.times(a.piece(unknown.stem))
         else:

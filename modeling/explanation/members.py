@@ -3,7 +3,6 @@
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import atoms
@@ -49,7 +48,7 @@ class MemberSpeaker(Speaker):
             return super().operand(nodes, parent)
         if node.is_constant():
             return self._constant(node, parent)
-        is_rowwise = isinstance(node, cp.Variable | Elementwise | internals.index)
+        is_rowwise = isinstance(node, cp.Variable | internals.Elementwise | internals.index)
         is_rowwise |= kind_of(node) in _ROWWISE or getattr(node, "axis", None) is not None
         is_rowwise |= kind_of(node) in SPREADING and node.ndim == node.args[0].ndim
         if not is_rowwise or node.shape[:1] != (self._count,):
@@ -95,10 +94,11 @@ class MemberSpeaker(Speaker):
             return atoms.magnitudes(self.read([moving]), self.ndim([moving]))
         if kind == "MulExpression" and moving.ndim == 1:
             return self._constant(parts[fixed[0]], moving)[0] * self.read([moving])
-        factor = self._constant(parts[fixed[0]], None)[0] if fixed else None
         if kind == "quad_over_lin" and fixed == [1]:
-            return atoms.squares(self.read([moving]), self.ndim([moving])) / factor
+            squares = atoms.squares(self.read([moving]), self.ndim([moving]))
+            return squares / self._constant(parts[1], None)[0]
         if kind in ("multiply", "DivExpression"):
+            factor = self._constant(parts[fixed[0]], None)[0]
             return self.share(moving) * (factor if kind == "multiply" else 1 / factor)
         raise Mixed
 

@@ -160,7 +160,7 @@ class P1:
             return [Paragraph(prose("No row links the variables, so $A$ is empty."))]
         size = f"$A$ has {counted(height, 'row')}, {counted(width, 'column')} and "
         size += f"{counted(entries, 'nonzero')}. "
-        rows = [
+        rows: list[list[Cell]] = [
             [[[price]], [[rule.shown]], [[f"{rule.body.affine.size:,}"]], [_reach(rule)]]
             for rule, price in self.rules
         ]

@@ -15,7 +15,7 @@ from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, ind
 from asynppg.modeling.explanation.glossary import Data
 from asynppg.modeling.explanation.linear import Linear
 from asynppg.modeling.explanation.notation import Math
-from asynppg.modeling.explanation.terms import Summand, between, write_term
+from asynppg.modeling.explanation.terms import Blocks, Summand, between, write_term
 from asynppg.translators.affine import Affine, stack
 from asynppg.translators.model import Model
 
@@ -89,10 +89,8 @@ class Statements:
             patterns = self._patterns(term.argument, chosen, term.size)
             for pattern in distinct(patterns):
                 blocks, member = self._by_member(source, chosen[patterns == pattern], owners)
-                for summand in write_term(
-                    self.columns, term, indexed_group(source), blocks, member
-                ):
-                    yield summand.qualified()
+                found = Blocks(self.columns, term, indexed_group(source), blocks, member)
+                yield from (summand.qualified() for summand in write_term(found))
         yield from self._quadratics(source, agents)
 
     def _quadratics(self, source: Source, agents: Array | None) -> Iterator[Summand]:

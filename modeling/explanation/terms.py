@@ -1,7 +1,7 @@
 """One table of terms, as summands of f or of h."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,7 @@ def between(body: Linear, lower: Array, upper: Array) -> Math:
     return a.relation(body.data(lower)[0], "≤", middle, "≤", body.data(upper)[0])
 
 
-class _Blocks(NamedTuple):
+class Blocks(NamedTuple):
     """Some blocks of a term, in the order of their members."""
 
     columns: Columns
@@ -63,10 +63,18 @@ class _Blocks(NamedTuple):
     chosen: Array
     member: Array
 
-    def entries(self, places: range) -> Linear:
-        rows = (self.chosen[:, None] * self.term.size + np.array(places)).ravel()
-        member = np.repeat(self.member, len(places))
-        return Linear(self.columns, self.term.argument.take(rows), self.group, member)
+    def arguments(self, places: range) -> Affine:
+        rows = self.chosen[:, None] * self.term.size + np.array(places)
+        return self.term.argument.take(rows.ravel())
+
+    def linear(self, rows: Affine) -> Linear:
+        """Of rows that come block by block."""
+        member = np.repeat(self.member, rows.size // len(self.chosen))
+        return Linear(self.columns, rows, self.group, member)
+
+    def entries(self, start: int, stop: int | None = None) -> Linear:
+        """The given entries of every block's argument, by default one."""
+        return self.linear(self.arguments(range(start, start + 1 if stop is None else stop)))
 
     @property
     def weight(self) -> Array:
@@ -79,28 +87,26 @@ class _Blocks(NamedTuple):
     def first_parameter(self, heads: Linear) -> Expr:
         return heads.data(self.parameters[:, 0])[0] if self.parameters.shape[1] else a.number(0)
 
+    def summand(self, formula: Expr, *arguments: Linear) -> Summand:
+        return Summand(formula, functions.prox_of(self.term.operator), arguments)
 
-def write_term(
-    columns: Columns, term: Term, group: Group | None, chosen: Array, member: Array
-) -> Iterator[Summand]:
-    blocks, turn = _Blocks(columns, term, group, chosen, member), ranks(member)
-    if machine.is_formula(term.operator):
-        yield _formula(blocks)
-    elif term.operator is op.BOX_WITH_SUM:
-        yield _sums(blocks)
-    elif (
-        term.operator in functions.CONES
-        and term.size <= 3
-        and (turn.any() or term.operator is not op.SECOND_ORDER_CONE)
-    ):
-        yield _cones(blocks)
-    elif term.size == 1:
-        yield _by_entry(blocks)
-    elif turn.max() < _MOST_APART:
-        for k in range(turn.max() + 1):
-            yield _one_block(blocks._replace(chosen=chosen[turn == k], member=member[turn == k]))
-    else:
-        yield _many_blocks(blocks)
+
+def write_term(blocks: Blocks) -> list[Summand]:
+    operator, size, turn = blocks.term.operator, blocks.term.size, ranks(blocks.member)
+    is_one_norm = operator is op.SECOND_ORDER_CONE and not turn.any()
+    if machine.is_formula(operator):
+        return [_formula(blocks)]
+    if operator in _SPECIAL:
+        return [_SPECIAL[operator](blocks)]
+    if operator in functions.CONES and size <= 3 and not is_one_norm:
+        return [_cones(blocks)]
+    if size == 1:
+        return [_by_entry(blocks)]
+    if turn.max() >= _MOST_APART:
+        return [_many_blocks(blocks)]
+    turns = (turn == k for k in range(turn.max() + 1))
+    apart = (blocks._replace(chosen=blocks.chosen[t], member=blocks.member[t]) for t in turns)
+    return list(map(_one_block, apart))
 
 
 def _rounded(values: Array) -> Array:
@@ -119,54 +125,62 @@ def _pull(heads: Linear, weight: Array, slope: Expr) -> Expr:
     return atoms.times(factor, slope, axes)
 
 
-def _by_entry(blocks: _Blocks) -> Summand:
-    operator, linear = blocks.term.operator, blocks.entries(range(1))
-    notation, ndim = functions.notation_of(operator), linear.ndim
-    inside, (factor, axes) = linear.formula(), linear.data(blocks.weight)
-    if operator is op.PIECEWISE_LINEAR:
-        return Summand(
-            _weighted(linear, blocks.weight, _lines(blocks, linear)), notation.prox, [linear]
-        )
-    parameter = blocks.first_parameter(linear)
+def _entrywise(operator: op.Operator, linear: Linear, weight: Array, parameter: Expr) -> Expr:
+    notation, (factor, axes) = functions.notation_of(operator), linear.data(weight)
     if notation.added_up and not axes:
-        shown = factor * notation.added_up(inside, ndim)
-    else:
-        shown = _weighted(linear, blocks.weight, notation.write(inside, ndim, parameter))
+        return factor * notation.added_up(linear.formula(), linear.ndim)
+    return _weighted(linear, weight, notation.write(linear.formula(), linear.ndim, parameter))
+
+
+def _with_slope(blocks: Blocks, shown: Expr, heads: Linear, linear: Linear) -> Summand:
+    summand, slope = (
+        blocks.summand(shown, linear),
+        functions.notation_of(blocks.term.operator).slope,
+    )
+    if slope is None:
+        return summand
+    each = slope(a.whole(linear.formula()), linear.ndim, blocks.first_parameter(heads))
+    return summand._replace(pulls=[(linear, functools.partial(_pull, heads, blocks.weight, each))])
+
+
+def _by_entry(blocks: Blocks) -> Summand:
+    operator, linear = blocks.term.operator, blocks.entries(0)
+    shown = _entrywise(operator, linear, blocks.weight, blocks.first_parameter(linear))
     if operator is op.POWER and (blocks.parameters[:, 0] > 1).any():
-        shown += a.piece(n.indicator(a.relation(inside, "≥", 0)))
-    if not operator.is_smooth:
-        is_plain = operator is op.ABS and _is_whole(linear)
-        return Summand(shown, notation.prox, [linear], threshold=factor if is_plain else None)
-    if notation.slope is None:
-        return Summand(shown, "", [linear])
-    slope = notation.slope(a.piece(a.typeset(inside)), ndim, parameter)
-    return Summand(shown, "", [linear], [(linear, lambda: _pull(linear, blocks.weight, slope))])
+        shown += a.piece(n.indicator(a.relation(linear.formula(), "≥", 0)))
+    if operator is op.ABS and _is_whole(linear):
+        return blocks.summand(shown, linear)._replace(threshold=linear.data(blocks.weight)[0])
+    return _with_slope(blocks, shown, linear, linear)
 
 
 def _is_whole(linear: Linear) -> bool:
     """Whether the rows are the entries of one unknown, plus a constant."""
     affine, unknowns = linear.affine, linear.unknowns
     is_same = len(unknowns) == 1 and np.array_equal(affine.columns, unknowns[0].columns)
-    return is_same and affine.is_simple and (affine.values == 1).all()
+    return is_same and affine.is_simple and bool((affine.values == 1).all())
 
 
-def _lines(blocks: _Blocks, linear: Linear) -> Expr:
-    slopes, offsets = piecewise_lines(blocks.parameters)
-    lines = []
+def _lines(blocks: Blocks) -> Summand:
+    (slopes, offsets), linear, lines = piecewise_lines(blocks.parameters), blocks.entries(0), []
     for slope, offset in zip(slopes.T[:_MOST_LINES], offsets.T):
-        factor, axes = linear.data(slope)
-        lines.append(atoms.times(factor, linear.formula(), axes) + linear.data(offset)[0])
-    return a.call("max", *lines, *([a.piece(n.DOTS)] if slopes.shape[1] > len(lines) else []))
+        lines.append(_pull(linear, slope, linear.formula()) + linear.data(offset)[0])
+    if slopes.shape[1] > len(lines):
+        lines.append(a.piece(n.DOTS))
+    return blocks.summand(_weighted(linear, blocks.weight, a.call("max", *lines)), linear)
 
 
-def _formula(blocks: _Blocks) -> Summand:
+def _variation(blocks: Blocks) -> Summand:
+    later, earlier = (blocks.arguments(range(k, blocks.term.size - 1 + k)) for k in (1, 0))
+    linear = blocks.linear((later - earlier).tidied())
+    weight = (blocks.weight[:, None] * blocks.parameters).ravel()
+    return blocks.summand(_entrywise(op.ABS, linear, weight, a.number(0)), linear)
+
+
+def _formula(blocks: Blocks) -> Summand:
     template, parameters = TEMPLATES[blocks.term.operator], blocks.parameters
-    arguments = [blocks.entries(range(k, k + 1)) for k in range(blocks.term.size)]
+    arguments = [blocks.entries(k) for k in range(blocks.term.size)]
     heads = arguments[0]
-    given = {
-        symbol: a.piece(a.typeset(linear.formula()))
-        for symbol, linear in zip(template.variables, arguments)
-    }
+    given = {s: a.whole(linear.formula()) for s, linear in zip(template.variables, arguments)}
     for symbol, values in zip(template.constants, template.program.constants(parameters).T):
         given[symbol] = heads.data(values)[0]
     weight = _rounded(blocks.weight * parameters[:, machine.SCALE])
@@ -177,65 +191,55 @@ def _formula(blocks: _Blocks) -> Summand:
     return Summand(_weighted(heads, weight, template.written.xreplace(given)), "", arguments, pulls)
 
 
-def _sums(blocks: _Blocks) -> Summand:
-    entries, size = blocks.entries(range(blocks.term.size)).affine, blocks.term.size
-    sums = entries.summed(np.arange(entries.size) // size, len(blocks.chosen))
-    linear = Linear(blocks.columns, sums, blocks.group, blocks.member)
-    shown = n.indicator(between(linear, blocks.parameters[:, 1], blocks.parameters[:, 2]))
-    return Summand(a.piece(shown), functions.notation_of(op.BOX_WITH_SUM).prox, [linear])
+def _sums(blocks: Blocks) -> Summand:
+    entries = blocks.arguments(range(blocks.term.size))
+    block = np.arange(entries.size) // blocks.term.size
+    linear = blocks.linear(entries.summed(block, len(blocks.chosen)))
+    condition = between(linear, blocks.parameters[:, 1], blocks.parameters[:, 2])
+    return blocks.summand(a.piece(n.indicator(condition)), linear)
 
 
-def _cones(blocks: _Blocks) -> Summand:
-    operator = blocks.term.operator
-    parts = [blocks.entries(range(k, k + 1)) for k in range(blocks.term.size)]
-    entries = [part.formula() for part in parts]
-    shown = functions.cone(operator, entries, blocks.first_parameter(parts[0]))
-    return Summand(shown, functions.notation_of(operator).prox, parts)
+def _cones(blocks: Blocks) -> Summand:
+    parts = [blocks.entries(k) for k in range(blocks.term.size)]
+    entries, exponent = [part.formula() for part in parts], blocks.first_parameter(parts[0])
+    return blocks.summand(functions.cone(blocks.term.operator, entries, exponent), *parts)
 
 
-def _one_block(blocks: _Blocks) -> Summand:
-    operator, size = blocks.term.operator, blocks.term.size
-    notation, heads = functions.notation_of(operator), blocks.entries(range(1))
+def _one_block(blocks: Blocks) -> Summand:
+    operator, size, heads = blocks.term.operator, blocks.term.size, blocks.entries(0)
     if operator is op.SECOND_ORDER_CONE:
-        rest = blocks.entries(range(1, size))
+        rest = blocks.entries(1, size)
         condition = a.relation(atoms.euclidean(rest.formula(), rest.ndim), "≤", heads.formula())
-        return Summand(a.piece(n.indicator(condition)), notation.prox, [heads, rest])
-    linear = blocks.entries(range(size))
+        return blocks.summand(a.piece(n.indicator(condition)), heads, rest)
     if operator in functions.BALLS:
-        return _ball(blocks, heads, linear)
-    given = linear.formula(), linear.ndim, blocks.first_parameter(heads)
-    shown = _weighted(heads, blocks.weight, notation.write(*given))
-    if not operator.is_smooth:
-        return Summand(shown, notation.prox, [linear])
-    if notation.slope is None:
-        return Summand(shown, "", [linear])
-    slope = notation.slope(*given)
-    return Summand(shown, "", [linear], [(linear, lambda: _pull(heads, blocks.weight, slope))])
+        return _ball(blocks, heads)
+    linear, write = blocks.entries(0, size), functions.notation_of(operator).write
+    each = write(linear.formula(), linear.ndim, blocks.first_parameter(heads))
+    return _with_slope(blocks, _weighted(heads, blocks.weight, each), heads, linear)
 
 
-def _ball(blocks: _Blocks, heads: Linear, linear: Linear) -> Summand:
+def _ball(blocks: Blocks, heads: Linear) -> Summand:
     """The translator's balls have the radius 1. One around a plain variable gets its own back."""
-    operator, affine, radius = blocks.term.operator, linear.affine, np.ones(len(blocks.chosen))
+    affine, radius = blocks.arguments(range(blocks.term.size)), np.ones(len(blocks.chosen))
     if affine.is_simple:
         scales = np.abs(affine.values).reshape(len(radius), -1)
         radius = radius if np.ptp(scales, axis=1).any() else 1 / scales[:, 0]
         affine = affine.scaled(np.repeat(radius, blocks.term.size))
         affine = Affine(None, affine.columns, _rounded(affine.values), _rounded(affine.offset))
-        member = np.repeat(blocks.member, blocks.term.size)
-        linear = Linear(blocks.columns, affine, blocks.group, member)
-    length = functions.BALLS[operator](linear.formula(), linear.ndim)
-    shown = n.indicator(a.relation(length, "≤", heads.data(_rounded(radius))[0]))
-    return Summand(a.piece(shown), functions.notation_of(operator).prox, [linear])
+    linear = blocks.linear(affine)
+    length = functions.BALLS[blocks.term.operator](linear.formula(), linear.ndim)
+    condition = a.relation(length, "≤", heads.data(_rounded(radius))[0])
+    return blocks.summand(a.piece(n.indicator(condition)), linear)
 
 
-def _many_blocks(blocks: _Blocks) -> Summand:
-    operator, size, k = blocks.term.operator, blocks.term.size, n.letter("k")
-    notation = functions.notation_of(operator)
-    heads, linear = blocks.entries(range(1)), blocks.entries(range(size))
+def _many_blocks(blocks: Blocks) -> Summand:
+    size, write = blocks.term.size, functions.notation_of(blocks.term.operator).write
+    heads, linear = blocks.entries(0), blocks.entries(0, size)
     whole = linear.formula() if linear.ndim == 1 else a.call("vec", linear.formula())
-    each = notation.write(
-        a.indexed(whole, f"{size}k:{size}k+{size}"), 1, blocks.first_parameter(heads)
-    )
+    each = write(a.indexed(whole, f"{size}k:{size}k+{size}"), 1, blocks.first_parameter(heads))
     factor, axes = heads.data(blocks.weight)
-    shown = a.summed(a.product(a.indexed(factor, "k"), each) if axes else factor * each, k)
-    return Summand(shown, "" if operator.is_smooth else notation.prox, [linear])
+    weighted = a.product(a.indexed(factor, "k"), each) if axes else factor * each
+    return blocks.summand(a.summed(weighted, n.letter("k")), linear)
+
+
+_SPECIAL = {op.PIECEWISE_LINEAR: _lines, op.TOTAL_VARIATION: _variation, op.BOX_WITH_SUM: _sums}

@@ -92,9 +92,11 @@ class _Updates:
             return a.call("max", moved, entries.data(lower)[0])
         return a.call("clip", moved, entries.data(lower)[0], entries.data(upper)[0])
 
+    def force(self, unknown: Unknown) -> Expr:
+        return a.chained([self._gradient(unknown), self._charge(unknown)])
+
     def _step(self, unknown: Unknown) -> Math:
-        moved = a.piece(unknown.symbol)
-        force = a.chained([self._gradient(unknown), self._charge(unknown)])
+        moved, force = a.piece(unknown.symbol), self.force(unknown)
         if force != 0:
             factor, rest = a.factored(force)
             moved -= factor * a.piece(a.beside(_STEP, rest))

@@ -1,0 +1,234 @@
+"""What `Problem.explain` says, and that each of its steps keeps the optimum."""
+
+import re
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from atom_table import NONLINEAR, Case, formulas
+from lesson_models import EXAMPLES, every_step, example, like_agents, population, town
+from support import outside_cases
+
+import asynppg as ap
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+INTERNALS = r"var\d|param\d|Approx|Dummy|Expression|Promote|Constant\(|quad.over.lin|Pnorm"
+
+
+def squeezed(explanation):
+    return " ".join(str(explanation).split())
+
+
+def assert_reads_well(explanation):
+    outputs = [str(explanation), explanation.to_markdown(), explanation.to_latex()]
+    for output in [*outputs, explanation._repr_html_()]:
+        assert not re.findall(INTERNALS, output)
+
+
+def assert_steps_keep_the_optimum(problem):
+    explanation = problem.explain()
+    assert_reads_well(explanation)
+    first, *others = (step.to_cvxpy().solve(solver="CLARABEL") for step in explanation.steps)
+    assert first == pytest.approx(problem.to_cvxpy().solve(solver="CLARABEL"))
+    assert others == pytest.approx([first] * len(others), rel=1e-5, abs=1e-6)
+    return explanation
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_every_step_of_an_example_has_its_optimum(path):
+    assert assert_steps_keep_the_optimum(example(path)).steps[-1].title == "The standard form P1"
+
+
+def test_every_step_of_a_trap_has_its_optimum():
+    for build in outside_cases("TRAPS").values():
+        assert_steps_keep_the_optimum(ap.Problem.from_cvxpy(build().problem))
+
+
+def test_every_step_of_the_translator_is_told():
+    steps = assert_steps_keep_the_optimum(every_step()).steps
+    assert len(steps) >= 10
+    assert all("─" in str(step) for step in steps)  # Each has a table of what it did.
+
+
+def test_steps_that_do_nothing_are_left_out():
+    assert [step.title for step in town().explain().steps] == [
+        "The problem as declared",
+        "Bounds become indicator functions",
+        "Inequalities and constants become slacks",
+        "The standard form P1",
+    ]
+
+
+def test_a_small_model_reads_like_a_textbook():
+    text = squeezed(town().explain(ap.Network(slot_width=15, max_delay=5)))
+    for expected in (
+        "town d ∈ ℝ 0.1 (d − 90)² + |d − 60|",
+        "coupling d − p ≤ 0 I(y ≥ 0) d − p + y = 0 new: y ∈ ℝ, held by plant",
+        "plant p, y 0.01 p² + 3 p I(0 ≤ p ≤ 180) + I(y ≥ 0)",
+        "town soft threshold 0.2 0.2",
+        "λ −1 1 1 held by plant plant town",
+        "fails μ_i = 0 for 'plant' (a slack costs nothing)",
+        "p ← clip(p − η (0.02 p + 3 − λ), 0, 180)",
+        "d ← soft(d − η (0.2 (d − 90) + λ) − 60, η) + 60",
+        "H = 15",
+        "‖A‖ = 1.732",
+    ):
+        assert expected in text
+
+
+def test_the_papers_constants_are_those_of_a_solve():
+    problem, network = town(), ap.Network(slot_width=3, max_delay=1)
+    told = squeezed(problem.explain(network))
+    problem.solve(method="paper", network=network, time_limit=1e-3)
+    assert f"β = {problem.result.parameters.beta * 1e4:.4g}" in re.sub(
+        r"(?<=β = )0\.000(\d)", r"\1.", told
+    )
+    problem.solve(method="paper", network=network, alpha0=0.5, beta=0.001, max_slots=5)
+    assert "The last solve used α_0 = 0.5, β = 0.001" in squeezed(problem.explain())
+    assert "The last solve used" not in squeezed(problem.explain(ap.Network()))
+
+
+@pytest.mark.parametrize("formula", [f for text in NONLINEAR.values() for f in formulas(text)][::6])
+def test_an_atom_in_a_constraint_shows_no_internals(formula):
+    case = Case(formula)
+    assert_reads_well(case.problem(0, [case.bounded(50.0)]).explain())
+
+
+@pytest.mark.parametrize(("build", "count"), [(population, 100_000), (like_agents, 1000)])
+def test_many_agents_are_shown_once_with_an_index(build, count):
+    explanation = build(count).explain()
+    text = squeezed(explanation)
+    assert "a_i p_i² + 3 p_i" in text
+    assert "Σ_i p_i + y = 0" in text
+    assert f"{count:,} agents" in text
+    assert len(str(explanation).splitlines()) <= len(str(build(20).explain()).splitlines()) + 3
+
+
+def test_many_unlike_agents_and_constraints_are_sampled():
+    xs = [cp.Variable(size, name=f"x{size}") for size in range(1, 41)]
+    agents = [
+        ap.Agent(x.name(), cost=cp.sum_squares(x), constraints=[e <= 1 for e in x]) for x in xs
+    ]
+    explanation = ap.Problem(agents, [x[0] == y[0] for x, y in zip(xs, xs[1:])]).explain()
+    assert "Not shown: 34 more agents" in squeezed(explanation)
+    assert len(str(explanation).splitlines()) < 200
+
+
+def test_small_data_is_written_out_and_large_data_is_named():
+    x, y = cp.Variable(2, name="x"), cp.Variable(50, name="y")
+    small, large = np.array([[1, 2], [3, 4.5]]), np.random.default_rng(0).normal(size=(30, 50))
+    cost = cp.sum_squares(small @ x - np.array([7, 8])) + cp.sum_squares(large @ y)
+    text = squeezed(ap.Problem([ap.Agent("fit", cost=cost)]).explain().steps[0])
+    assert "‖B x − (7, 8)‖₂² + ‖C y‖₂²" in text
+    assert "B = [ 1 2 ] [ 3 4.5 ]" in text
+    assert "C ∈ ℝ^30×50" in text
+
+
+def test_what_only_some_members_have_is_said_to_be_so():
+    x = cp.Variable((6, 2), name="x")
+    rules = [cp.sum(x, axis=1) <= np.array([1, 2, np.inf, 3, np.inf, 4])]
+    problem = ap.Problem([ap.Population("m", cost=cp.sum_squares(x - 1), constraints=rules)])
+    assert "I(sum(x_i) ≤ b_i) for some i" in squeezed(problem.explain().steps[-1])
+
+
+def test_new_symbols_avoid_the_users_names():
+    y, a, unnamed = cp.Variable(9, name="y"), cp.Variable(9, name="a"), cp.Variable(9)
+    agent = ap.Agent("one", cost=cp.sum_squares(y + a + unnamed - np.arange(9)))
+    text = squeezed(ap.Problem([agent], [cp.sum(y) <= 1, y[0] + y[1] == 0]).explain())
+    assert "‖y + a + u − b‖₂²" in text
+    assert "new: s ∈ ℝ" in text
+
+
+def _unusual_models():
+    x, z = cp.Variable(3, name="x"), cp.Variable(3, name="x")
+    matrices = [cp.Variable((3, 3), **{kind: True}) for kind in ("diag", "PSD", "NSD", "symmetric")]
+    matrices.append(cp.Variable((3, 3), sparsity=([0, 1], [1, 2])))
+    rows, lone, stacked = cp.Variable((4, 3)), cp.Variable((1, 3)), cp.Variable((4, 2, 2), PSD=True)
+    level = cp.Parameter((4, 3), value=np.arange(12.0).reshape(4, 3))
+    fit = cp.sum_squares(x - 1)
+    yield ap.Problem([ap.Agent("idle", cost=3), ap.Agent("one", cost=fit)])
+    yield ap.Problem(
+        [ap.Agent("one", cost=fit), ap.Agent("two", variables=[z])], [x == z, 0 * x <= 1]
+    )
+    yield ap.Problem(
+        [ap.Agent("one", cost=fit + cp.sum(x[:0]) + cp.exp(0 * x[0]), constraints=[x <= np.inf])]
+    )
+    yield ap.Problem([ap.Agent("one", cost=[cp.sum_squares(m - 1) for m in matrices])])
+    yield ap.Problem([ap.Population("m", cost=cp.sum_squares(lone))], [cp.sum(lone) == 1])
+    yield ap.Problem([ap.Population("m", cost=cp.sum_squares(stacked - 1))])
+    yield ap.Problem(
+        [ap.Population("m", cost=cp.sum_squares(rows - level), constraints=[rows.T >= 1])]
+    )
+    yield ap.Problem(
+        [ap.Population("m", cost=cp.sum_squares(cp.vec(rows, "F")) + 5)],
+        ap.consensus(rows, [(0, 1), (1, 2), (2, 3)]),
+    )
+    yield ap.Problem(
+        [ap.Population("m", cost=cp.sum(cp.exp(cp.norm(rows - level, axis=1) / 9)))],
+        shared_cost=cp.tv(rows[:, 0]),
+    )
+    yield ap.Problem(
+        [
+            ap.Population(
+                "m", cost=cp.quad_form(cp.vec(rows, "C"), sp.block_diag([np.eye(3) + 1] * 4))
+            )
+        ],
+        [rows[0] == 1],
+    )
+    yield ap.Problem(
+        [ap.Agent("one", cost=fit), ap.Agent("two", variables=[z])],
+        shared_cost=cp.quad_form(x - z, np.eye(3) + 1),
+    )
+    yield ap.Problem.from_cvxpy(cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.SOC(2, x)]))
+
+
+def test_unusual_models_are_explained():
+    for problem in _unusual_models():
+        assert_steps_keep_the_optimum(problem)
+
+
+def test_a_conflict_found_in_translation_is_explained():
+    p, q = cp.Variable(name="p"), cp.Variable()
+    agents = [ap.Agent(name, cost=x, constraints=[x <= 1]) for name, x in (("a", p), ("b", q))]
+    explanation = assert_steps_keep_the_optimum(ap.Problem(agents, [p + q >= 5]))
+    conflict = squeezed(explanation).partition("The model is infeasible")[2]
+    assert "They miss each other by 3." in conflict
+    assert "a p ≤ 1 b u ≤ 1 coupling p + u ≥ 5" in conflict
+    assert "infeasible" in str(ap.Problem(agents, [False]).explain())
+
+
+def test_feasibility_is_claimed_only_for_the_data_that_was_solved():
+    x, floor = cp.Variable(2, name="x"), cp.Parameter(name="floor", value=1.0)
+    problem = ap.Problem([ap.Agent("one", cost=cp.sum_squares(x), constraints=[x >= floor])])
+    assert "qualification open" in squeezed(problem.explain())
+    problem.solve()
+    assert "qualification holds" in squeezed(problem.explain())
+    floor.value = 2.0
+    assert "qualification open" in squeezed(problem.explain())
+
+
+def test_explaining_changes_no_value():
+    problem = town()
+    problem.solve()
+    before = [variable.value for variable in problem.variables()]
+    problem.explain().steps[-1].to_cvxpy().solve()
+    assert [variable.value for variable in problem.variables()] == before
+
+
+def test_agents_and_problems_show_themselves_before_parameters_have_values():
+    x, price = cp.Variable(2, name="x"), cp.Parameter(2, name="price")
+    agent = ap.Agent("<shop>", cost=price @ x, constraints=[x >= k for k in range(5)])
+    problem = ap.Problem([agent])
+    assert repr(problem) == "Problem(1 agent, 0 coupling constraints)"
+    assert repr(agent).endswith("constraints=[x >= 0, x >= 1, x >= 2, x >= 3, ...])")
+    for view in (agent._repr_html_(), problem._repr_html_()):
+        assert "&lt;shop&gt;" in view
+        assert ">price</mi>" in view
+
+
+def test_importing_the_package_loads_neither_sympy_nor_matplotlib():
+    script = "import sys, asynppg; print({'sympy', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
