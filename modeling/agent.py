@@ -10,6 +10,7 @@ from asynppg.translators.declaration import Declaration, Party
 from asynppg.translators.naming import brief
 
 _KEYWORDS = ("smooth", "nonsmooth", "cost", "constraints", "variables")
+_SYNONYMS = {"objective": "cost", "f": "smooth", "h": "nonsmooth", "subject_to": "constraints"}
 _MOST_SHOWN = 4
 
 
@@ -43,16 +44,15 @@ class Agent:
             )
         where = f"{'population' if many else 'agent'} {name!r}"
         for keyword in unknown:
-            raise ModelError(
-                f"The {where} has no option {keyword!r}. {suggestion(keyword, _KEYWORDS)}"
-            )
+            hint = suggestion(_SYNONYMS.get(keyword, keyword), _KEYWORDS)
+            raise ModelError(f"The {where} has no option {keyword!r}. {hint}")
         costs = tuple(
             (keyword, term)
             for keyword, given in (("smooth", smooth), ("nonsmooth", nonsmooth), ("cost", cost))
             for term in checks.cost_terms(given, keyword, where, vectors=many)
         )
         local = tuple(checks.constraint_list(constraints, "constraint", where))
-        extra = list(checks.listed(variables))
+        extra = [] if variables is None else list(checks.listed(variables))
         for item in extra:
             if not isinstance(item, cp.Variable):
                 raise ModelError(

@@ -27,7 +27,8 @@ class Assumption:
 
 def name_some(declaration: Declaration, agents: Array, most: int = 6) -> str:
     names = [repr(declaration.agent_name(agent)) for agent in agents[:most]]
-    return ", ".join(names) + f" and {len(agents) - most:,} more" * (len(agents) > most)
+    rest = f" and {len(agents) - most:,} more" if len(agents) > most else ""
+    return ", ".join(names) + rest
 
 
 def check_assumptions(
@@ -60,45 +61,34 @@ def _convexity(translation: Translation, mu: Array) -> Assumption:
     name, model, flat = "smooth, strongly convex f", translation.model, np.flatnonzero(mu == 0)
     if not len(flat):
         return Assumption(2, name, True, f"every f_i is smooth, and mu = {mu.min():.4g}.")
-    slacks = [model.owner[b.start : b.start + b.size] for b in model.blocks if b.kind == "slack"]
-    holders = np.unique(slacks[0]) if slacks else flat[:0]
-    causes = []
-    if len(holders):
-        causes.append(f"{name_some(model.declaration, holders)} (a slack costs nothing)")
-    if len(others := np.setdiff1d(flat, holders)):
-        causes.append(
-            f"{name_some(model.declaration, others)} (the smooth cost is flat or linear somewhere)"
-        )
-    return Assumption(
-        2,
-        name,
-        False,
-        f"mu_i = 0 for {' and for '.join(causes)}. Theorem 1's bound is not proved here.",
+    has_slack = np.zeros(len(mu), dtype=bool)
+    for block in model.blocks:
+        if block.kind == "slack":
+            has_slack[model.owner[block.start : block.start + block.size]] = True
+    causes = {
+        "a slack costs nothing": flat[has_slack[flat]],
+        "the smooth cost is flat or linear somewhere": flat[~has_slack[flat]],
+    }
+    whom = " and for ".join(
+        f"{name_some(model.declaration, agents)} ({cause})"
+        for cause, agents in causes.items()
+        if len(agents)
     )
+    return Assumption(2, name, False, f"mu_i = 0 for {whom}. Theorem 1's bound is not proved here.")
 
 
 def _qualification(translation: Translation, feasible: bool | None) -> Assumption:
     name, costs = "constraint qualification", translation.form.costs
     if feasible is False:
         return Assumption(3, name, False, "no point meets all the constraints.")
-    confined = any(terms.operator.confined for terms in costs.nonsmooth)
-    if (
-        not confined
-        and (
-            ((costs.lower < 0) & (costs.upper > 0)) | ((costs.lower == 0) & (costs.upper == 0))
-        ).all()
-    ):
+    is_inside = ((costs.lower < 0) & (costs.upper > 0)) | ((costs.lower == 0) & (costs.upper == 0))
+    if is_inside.all() and not any(terms.operator.confined for terms in costs.nonsmooth):
         return Assumption(3, name, True, "x = 0 meets A x = 0 and lies inside every agent's set.")
     if feasible:
-        return Assumption(
-            3,
-            name,
-            True,
-            "the solve found a feasible point and its multiplier, which is what the assumption is there to provide.",
+        found = (
+            "the solve found a feasible point and its multiplier, which is what the assumption is "
+            "there to provide."
         )
-    return Assumption(
-        3,
-        name,
-        None,
-        "it needs a feasible point inside the agents' sets, which only a solve can show.",
-    )
+        return Assumption(3, name, True, found)
+    needed = "it needs a feasible point inside the agents' sets, which only a solve can show."
+    return Assumption(3, name, None, needed)

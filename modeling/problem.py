@@ -8,7 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from asynppg.backend.errors import ModelError
+from asynppg.backend.errors import ModelError, suggestion
 from asynppg.backend.network import Network
 from asynppg.modeling import declaring, options, reference, splitting, tracing
 from asynppg.modeling.agent import Agent
@@ -18,6 +18,8 @@ from asynppg.modeling.progress import progress_bar
 from asynppg.modeling.result import Result
 from asynppg.modeling.solving import Memory, announce, solve_declaration
 from asynppg.modeling.verification import Verification, verify
+
+_SYNONYMS = {"constraints": "coupling", "cost": "shared_cost", "objective": "shared_cost"}
 
 
 class Problem:
@@ -29,7 +31,12 @@ class Problem:
         shared_cost: Convex terms that may span agents.
     """
 
-    def __init__(self, agents: Any, coupling: Any = (), *, shared_cost: Any = 0) -> None:
+    def __init__(
+        self, agents: Any, coupling: Any = (), *, shared_cost: Any = 0, **unknown: Any
+    ) -> None:
+        for keyword in unknown:
+            hint = suggestion(_SYNONYMS.get(keyword, keyword), ("coupling", "shared_cost"))
+            raise ModelError(f"Problem has no option {keyword!r}. {hint}")
         self._agents = declaring.agent_list(agents)
         self._declaration = declaring.declare(self._agents, coupling, shared_cost)
         self._sign = 1.0

@@ -14,7 +14,9 @@ from support import outside_cases
 
 import asynppg as ap
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::DeprecationWarning", "ignore:Reading from a sparse"
+)
 INTERNALS = r"var\d|param\d|Approx|Dummy|Expression|Promote|Constant\(|quad.over.lin|Pnorm"
 
 
@@ -82,10 +84,9 @@ def test_a_small_model_reads_like_a_textbook():
 def test_the_papers_constants_are_those_of_a_solve():
     problem, network = town(), ap.Network(slot_width=3, max_delay=1)
     told = squeezed(problem.explain(network))
-    problem.solve(method="paper", network=network, time_limit=1e-3)
-    assert f"β = {problem.result.parameters.beta * 1e4:.4g}" in re.sub(
-        r"(?<=β = )0\.000(\d)", r"\1.", told
-    )
+    problem.solve(method="paper", network=network, tol=0.5)
+    beta = float(re.search(r"β = (\S+),", told)[1])
+    assert beta == pytest.approx(problem.result.parameters.beta, rel=1e-3)
     problem.solve(method="paper", network=network, alpha0=0.5, beta=0.001, max_slots=5)
     assert "The last solve used α_0 = 0.5, β = 0.001" in squeezed(problem.explain())
     assert "The last solve used" not in squeezed(problem.explain(ap.Network()))

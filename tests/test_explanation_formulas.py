@@ -27,10 +27,11 @@ BEYOND_THE_READER += ("sqrt(min(x))",)  # The random point is outside its domain
 MEMBERS = 5
 # Each has the data a (a number a member), c (a row a member) and B (shared).
 BY_MEMBER = """
-    sum(multiply(a, square(t))) + 3 * sum(t); a @ t + sum_squares(t - a) / 2; multiply(a, abs(t - 1))
+    sum(multiply(a, square(t))) + 3 * sum(t); a @ t + sum_squares(t - a) / 2
     sum_squares(x @ B - 1); sum(multiply(c, x)) + norm1(x - c); sum(norm(x - c, axis=1))
     sum(huber(x - c, 0.5)); -multiply(a, log(t)); sum(square(x[:, 1:] - x[:, :-1]))
     square(sum(x, axis=1) - t); sum(logistic(multiply(c, x))); log_sum_exp(x, axis=1) + pos(t - a)
+    multiply(a, abs(t - 1))
     sum_squares(x[:, 0] - t); square(x @ B[:, 0] - a); sum(maximum(x, 2 * x - c, -x))
 """
 

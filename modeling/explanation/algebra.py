@@ -217,26 +217,5 @@ def summed(argument: Expr, index: Math = n.INDEX) -> Expr:
     return factor * piece(n.summed(index, rest))
 
 
-def indexed(base: Expr, key: str) -> Expr:
-    """Entries are written as in Python, so that they count as in the user's code."""
-    return piece(
-        n.row(n.tight(typeset(base), n.ATOM), n.fenced(n.literal(key), "[]"), binding=n.ATOM)
-    )
-
-
-def span(chosen: range, length: int) -> str:
-    """A range of positions as a Python slice."""
-    if len(chosen) == 1:
-        return str(chosen[0])
-    if not chosen:
-        return "0:0"
-    stop = chosen[-1] + (1 if chosen.step > 0 else -1)
-    start = "" if chosen.start == 0 and chosen.step > 0 else str(chosen.start)
-    end = str(stop) if 0 <= chosen[-1] + chosen.step < length else ""
-    if chosen.step == 1 and stop == length - 1 > 3:
-        end = "-1"
-    return f"{start}:{end}" if chosen.step == 1 else f"{start}:{end}:{chosen.step}"
-
-
 def relation(*parts: Expr | str) -> Math:
     return n.related(*(part if isinstance(part, str) else typeset(part) for part in parts))

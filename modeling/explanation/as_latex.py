@@ -3,8 +3,16 @@
 from collections.abc import Sequence
 
 from asynppg.modeling.explanation import escaping
-from asynppg.modeling.explanation.as_text import plain
-from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Section, Table
+from asynppg.modeling.explanation.as_text import column_widths
+from asynppg.modeling.explanation.document import (
+    Block,
+    Cell,
+    Display,
+    Line,
+    Paragraph,
+    Section,
+    Table,
+)
 from asynppg.modeling.explanation.notation import MARK
 
 _OPENING = rf"""% Needs \usepackage{{amsmath,amssymb}}. With xcolor, what a step adds is coloured.
@@ -16,6 +24,8 @@ _PREAMBLE = r"""\documentclass[10pt]{article}
 \setlength{\parskip}{0.6em}
 \setlength{\emergencystretch}{3em}
 \raggedbottom
+\widowpenalty=10000
+\clubpenalty=10000
 \begin{document}"""
 #: About how many characters fill a line of a table.
 _LINE = 100
@@ -30,12 +40,13 @@ def _line(line: Line) -> str:
     )
 
 
+def _cell(cell: Cell) -> str:
+    return r"\par".join(rf"\hangindent=1em\strut {_line(line)}\strut" for line in cell or [[]])
+
+
 def _shares(table: Table) -> list[float]:
     """Each column's share of the line. Narrow columns get what they need, and wide ones wrap."""
-    needs = [
-        max(len(plain(line)) for line in [title, *(line for row in table.rows for line in row[k])])
-        for k, title in enumerate(table.header)
-    ]
+    needs = column_widths(table)
     wanted = [(1.1 * need + 1.5) / _LINE for need in needs]
     room, shares = 0.995 - _GAP * (len(needs) - 1), [0.0] * len(needs)
     for done, k in enumerate(sorted(range(len(needs)), key=needs.__getitem__)):
@@ -48,10 +59,10 @@ def _table(table: Table) -> str:
     """Rows of boxes, which break across pages without any package."""
     shares = _shares(table)
 
-    def boxes(cells: Sequence[str]) -> str:
+    def boxes(cells: Sequence[Cell]) -> str:
         written = (
-            rf"\parbox[t]{{{share:.3f}\linewidth}}{{\raggedright\strut {text}\strut}}"
-            for share, text in zip(shares, cells)
+            rf"\parbox[t]{{{share:.3f}\linewidth}}{{\raggedright{_cell(cell)}}}"
+            for share, cell in zip(shares, cells)
         )
         return r"\noindent" + "\\hfill\n".join(written) + r"\par"
 
@@ -60,8 +71,8 @@ def _table(table: Table) -> str:
         r"\par\nobreak\medskip\begingroup\small\parskip=0pt",
         r"\hrule height 0.8pt\nobreak\vskip2pt",
     ]
-    lines += [boxes([_line(title) for title in table.header]), rule(0.4)]
-    rows = [boxes([r"\par ".join(map(_line, cell)) for cell in row]) for row in table.rows]
+    lines += [boxes([[title] for title in table.header]), rule(0.4)]
+    rows = map(boxes, table.rows)
     is_short = sum(max(map(len, row)) for row in table.rows) <= _UNBROKEN
     between = r"\nobreak\vskip3pt" if is_short else r"\vskip3pt"
     lines += [f"{between}\n".join(rows), rule(0.8), r"\endgroup\medskip"]

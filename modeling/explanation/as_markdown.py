@@ -10,7 +10,7 @@ from asynppg.modeling.explanation.notation import MARK, Math
 _SPELLINGS = {
     rf"\begingroup{MARK} ": "",
     r"\endgroup": "",
-    r"\allowbreak": "",
+    r"\penalty900{}": "",
     r"\\": r"\cr",
     r"\,": r"\thinspace",
     r"\mathrel{<}": r"\lt",

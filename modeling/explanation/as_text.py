@@ -60,6 +60,12 @@ def _matrix(head: str, body: str) -> list[str]:
     return [head + lines[0], *(" " * _width(head) + line for line in lines[1:])]
 
 
+def column_widths(table: Table) -> list[int]:
+    """What each column needs if no line of it wraps."""
+    columns = zip([[title] for title in table.header], *table.rows)
+    return [max(_width(plain(line)) for cell in cells for line in cell) for cells in columns]
+
+
 def _narrowed(widths: list[int]) -> list[int]:
     """The widest columns give way, down to a width that still reads well."""
     room = WIDTH - len(_GAP) * len(widths)
@@ -72,12 +78,7 @@ def _narrowed(widths: list[int]) -> list[int]:
 def _table(table: Table) -> list[str]:
     header = [plain(line) for line in table.header]
     rows = [[[_unbroken(line) for line in cell] for cell in row] for row in table.rows]
-    widths = _narrowed(
-        [
-            max(_width(text) for text in [title, *(text for row in rows for text in row[k])])
-            for k, title in enumerate(header)
-        ]
-    )
+    widths = _narrowed(column_widths(table))
     if sum(widths) + len(_GAP) * len(widths) > WIDTH:
         return _records(header, rows)
     lines = [header, ["─" * width for width in widths]]

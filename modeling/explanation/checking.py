@@ -174,9 +174,7 @@ def _compare(declaration: Declaration, model: _Side, own: _Side, pairs: Pairs, t
         mine, theirs = model.least(targets, weights), own.least(targets, weights)
         if not agree(mine, theirs):
             fault = _fault(declaration, pairs, mine, theirs, tol)
-            return Check(
-                False, f"the optimum is the same, but elsewhere {fault}", found, expected
-            )
+            return Check(False, f"the optimum is the same, but elsewhere {fault}", found, expected)
     verdict = (
         f"the optimum is the same, also when the variables are pulled toward {2 * len(_REACHES)} "
         f"random targets. This compares {len(pairs)} of the model's "

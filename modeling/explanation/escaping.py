@@ -56,7 +56,7 @@ def one_line(text: str) -> str:
 def _latex_character(character: str) -> str:
     if character in _LATEX:
         return _LATEX[character]
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if character.isascii() or (marks and character <= "ÿ"):
         return character
     if base.isalpha() and (base.isascii() or base in _LATEX) and set(marks) <= set(_ACCENTS):

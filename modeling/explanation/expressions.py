@@ -3,24 +3,23 @@
 Every method takes a list of nodes: one, or the counterparts in all the members of a family.
 """
 
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import atoms
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.algebra import Expr
-from asynppg.modeling.explanation.cast import signature
-from asynppg.modeling.explanation.glossary import Data, Glossary
+from asynppg.modeling.explanation.data import Data
+from asynppg.modeling.explanation.folding import Nodes, fold
+from asynppg.modeling.explanation.glossary import Glossary
+from asynppg.modeling.explanation.indexing import along, indexed, key_text, span
 from asynppg.modeling.explanation.notation import Math
 from asynppg.translators import internals
 from asynppg.translators.formulas.atom import Formula
 
-Nodes = Sequence[Any]
 SPREADING = ("Promote", "broadcast_to")
 STACKS = ("Hstack", "Vstack", "Concatenate")
 _MOST_ARGUMENTS = 8
@@ -118,7 +117,7 @@ class Speaker:
         given += [a.piece(n.DOTS)] if len(parts) > _MOST_ARGUMENTS else []
         ndim, axis = self.ndim(parts[0]), self.axis(node)
         if axis is not None:
-            given[0], ndim = _along(given[0], axis, ndim), 1
+            given[0], ndim = along(given[0], axis, ndim), 1
         if kind == "perspective":
             return a.call("perspective", self.read([node.f]), given[0])
         if kind == "huber":
@@ -141,34 +140,8 @@ class Speaker:
             body = n.related(body, ":", n.listed(conditions))
         return a.piece(n.row(n.subscript(n.word(sense), over), n.fenced(body, "{}")))
 
-    def _folded(self, parts: list[Nodes]) -> list[tuple[Nodes, bool]]:
-        """Arguments, with those that run over all the members of a family taken as one."""
-        if len(parts[0]) > 1 or len(parts) < 4 or not self.glossary.roles:
-            return [(part, False) for part in parts]
-        roles = self.glossary.roles
-        alike: dict[Hashable, list[tuple[int, Any]]] = defaultdict(list)
-        sizes = {}
-        for place, (node,) in enumerate(parts):
-            found = {v.id: roles[v.id] for v in node.variables() if v.id in roles}
-            members = {(source.group, member) for source, member in found.values()}
-            key: Hashable = place
-            member = 0
-            if len(members) == 1:
-                group, member = members.pop()
-                key = signature(node, {number: role[0] for number, role in found.items()})
-                sizes[key] = len(group.parties) if group else 0
-            alike[key].append((member, node))
-        folded: list[tuple[Nodes, bool]] = []
-        for key, pairs in alike.items():
-            pairs.sort(key=lambda pair: pair[0])
-            if len(pairs) > 1 and [member for member, _ in pairs] == list(range(sizes[key])):
-                folded.append(([node for _, node in pairs], True))
-            else:
-                folded += [([node], False) for _, node in pairs]
-        return folded
-
     def _add(self, node: Any, parts: list[Nodes]) -> Expr:
-        folded = self._folded(parts)
+        folded = fold(parts, self.glossary.roles)
         terms = []
         for part, is_family in folded[: 2 * _MOST_ARGUMENTS]:
             term = self.operand(part, node)[0]
@@ -176,7 +149,7 @@ class Speaker:
         return a.total(terms, is_partial=len(terms) < len(folded))
 
     def _stack(self, node: Any, parts: list[Nodes]) -> Expr:
-        folded = self._folded(parts)
+        folded = fold(parts, self.glossary.roles)
         shown = []
         for part, is_family in folded[:_MOST_ARGUMENTS]:
             entry = a.typeset(self.read(part))
@@ -239,16 +212,16 @@ class Speaker:
         return a.inner(left, right, 1) if first == second == 1 else a.product(left, right)
 
     def _index(self, node: Any, parts: list[Nodes]) -> Expr:
-        spans = [a.span(taken, length) for taken, length in self.key(node)]
+        spans = [span(taken, length) for taken, length in self.key(node)]
         if node.ndim == node.args[0].ndim > 1 and node.size > 1:
             spans = [f"{key}:{int(key) + 1}" if key.isdecimal() else key for key in spans]
         base = self.read(parts[0])
-        return base if set(spans) <= {":"} else a.indexed(base, ", ".join(spans))
+        return base if set(spans) <= {":"} else indexed(base, ", ".join(spans))
 
     def _pick(self, node: Any, parts: list[Nodes]) -> Expr:
-        keys = [_key_text(key) for key in (node.key if isinstance(node.key, tuple) else [node.key])]
+        keys = [key_text(key) for key in (node.key if isinstance(node.key, tuple) else [node.key])]
         base = self.read(parts[0])
-        return a.indexed(base, ", ".join(keys)) if all(keys) else a.call("some entries", base)
+        return indexed(base, ", ".join(keys)) if all(keys) else a.call("some entries", base)
 
     def _reshape(self, node: Any, parts: list[Nodes]) -> Expr:
         old, new = ([size for size in item.shape if size != 1] for item in (node.args[0], node))
@@ -276,24 +249,6 @@ class Speaker:
         if kind == "SOC" and node.args[0].size == 1:
             return a.relation(a.norm(sides[1], "2"), "≤", sides[0])
         return in_cone(sides, n.word(_CONES.get(kind, "soc" if kind == "SOC" else "rel")))
-
-
-def _key_text(key: Any) -> str:
-    """One axis of an index as Python writes it, or "" if that would be long."""
-    if key is None or key is Ellipsis:
-        return "None" if key is None else "..."
-    if isinstance(key, slice):
-        ends = (key.start, key.stop) if key.step is None else (key.start, key.stop, key.step)
-        return ":".join("" if end is None else str(end) for end in ends)
-    chosen = np.asarray(key)
-    chosen = np.flatnonzero(chosen) if chosen.dtype == bool and chosen.ndim == 1 else chosen
-    return str(chosen.tolist()) if chosen.ndim < 2 and chosen.size <= _MOST_ARGUMENTS else ""
-
-
-def _along(array: Expr, axis: Any, ndim: int) -> Expr:
-    """The k-th of the slices that an atom with an axis works on."""
-    reduced = {k % ndim for k in np.atleast_1d(axis)}
-    return a.indexed(array, ", ".join(":" if k in reduced else "k" for k in range(ndim)))
 
 
 _AFFINE: dict[str, Any] = {

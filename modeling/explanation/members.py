@@ -8,8 +8,10 @@ from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import atoms
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.algebra import Expr
-from asynppg.modeling.explanation.expressions import SPREADING, Nodes, Speaker, kind_of
-from asynppg.modeling.explanation.glossary import Data, Glossary
+from asynppg.modeling.explanation.data import Data
+from asynppg.modeling.explanation.expressions import SPREADING, Speaker, kind_of
+from asynppg.modeling.explanation.folding import Nodes
+from asynppg.modeling.explanation.glossary import Glossary
 from asynppg.translators import internals
 
 _ROWWISE = ("AddExpression", "multiply", "DivExpression", "MulExpression")

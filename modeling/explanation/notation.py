@@ -189,7 +189,8 @@ def subscript(base: Math, script: Math) -> Math:
     text, parts = f"{base.text}_{_script_text(script)}", [base, script]
     if base.lowered:
         is_plain = "_" not in base.text
-        base, script = base.lowered[0], listed([base.lowered[1], script])
+        base, first = base.lowered
+        script = listed([first, script])
         text = text if is_plain else f"{base.text}_{_script_text(script)}"
     latex = f"{base.latex}_{{{script.latex}}}"
     mathml = f"<msub>{base.element}{script.element}</msub>"
@@ -286,7 +287,7 @@ def marked(part: Math) -> Math:
 
 SPACE = Math(" ", r"\,", '<mspace width="0.17em"></mspace>')
 NOTHING = Math("", "", "")
-COMMA = Math(", ", r",\allowbreak", f'<mo form="infix">,</mo>{BREAK}')
+COMMA = Math(", ", r",\penalty900{}", f'<mo form="infix">,</mo>{BREAK}')
 MINUS = Math("−", "-", '<mo form="prefix" lspace="0" rspace="0">−</mo>')
 DOTS = Math("…", r"\dots", "<mi>…</mi>")
 ONES = Math("𝟏", r"\mathbf{1}", "<mn>𝟏</mn>")

@@ -12,6 +12,7 @@ from asynppg.backend.form import StandardForm
 from asynppg.modeling.directory import counted
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
+from asynppg.modeling.explanation.as_text import WIDTH, column_widths
 from asynppg.modeling.explanation.cast import Group
 from asynppg.modeling.explanation.columns import Unknown, distinct
 from asynppg.modeling.explanation.document import (
@@ -174,7 +175,9 @@ class P1:
         is_complete = not unshown and not any(rule.body.is_partial for rule, _ in self.rules)
         is_small = len(columns) <= _MOST_BLOCK_COLUMNS and len(self.rules) <= _MOST_BLOCK_ROWS
         words = "In blocks, where $A_i$ is made of the columns that agent $i$ holds:"
-        table = self._block_table(columns) if is_complete and is_small else self._block_sizes()
+        table = self._block_table(columns) if is_complete and is_small else None
+        if table is None or sum(column_widths(table)) + 3 * len(table.header) > WIDTH:
+            table = self._block_sizes()
         return [*blocks, Paragraph(prose(words)), table]
 
     def blocks(self) -> list[Block]:

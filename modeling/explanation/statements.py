@@ -12,7 +12,7 @@ from asynppg.modeling.explanation import atoms
 from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import Source
 from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, indexed_group
-from asynppg.modeling.explanation.glossary import Data
+from asynppg.modeling.explanation.data import Data
 from asynppg.modeling.explanation.linear import Linear
 from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.terms import Blocks, Summand, between, write_term

@@ -16,6 +16,7 @@ from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.algebra import Expr
 from asynppg.modeling.explanation.cast import Group
 from asynppg.modeling.explanation.columns import Columns, ranks
+from asynppg.modeling.explanation.indexing import indexed
 from asynppg.modeling.explanation.linear import Linear, Pull
 from asynppg.modeling.explanation.notation import Math
 from asynppg.translators.affine import Affine
@@ -236,9 +237,9 @@ def _many_blocks(blocks: Blocks) -> Summand:
     size, write = blocks.term.size, functions.notation_of(blocks.term.operator).write
     heads, linear = blocks.entries(0), blocks.entries(0, size)
     whole = linear.formula() if linear.ndim == 1 else a.call("vec", linear.formula())
-    each = write(a.indexed(whole, f"{size}k:{size}k+{size}"), 1, blocks.first_parameter(heads))
+    each = write(indexed(whole, f"{size}k:{size}k+{size}"), 1, blocks.first_parameter(heads))
     factor, axes = heads.data(blocks.weight)
-    weighted = a.product(a.indexed(factor, "k"), each) if axes else factor * each
+    weighted = a.product(indexed(factor, "k"), each) if axes else factor * each
     return blocks.summand(a.summed(weighted, n.letter("k")), linear)
 
 
