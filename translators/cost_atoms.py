@@ -197,7 +197,7 @@ def _quad_form(reader: Reader, atom: Any, weight: Array) -> bool:
     if np.count_nonzero(matrix.data) == np.count_nonzero(diagonal):
         reader.add_term(op.SQUARE, argument, 1, np.maximum(diagonal, 0))
     else:
-        reader.quadratics.append(Quadratic(argument.tidied(), matrix, len(reader.origins) - 1))
+        reader.quadratics.append(Quadratic(argument.tidied(), matrix, reader.origin))
     return True
 
 

@@ -18,11 +18,12 @@ from asynppg.translators.cost_atoms import is_euclidean, semidefinite_matrix
 from asynppg.translators.linear_atoms import groups, spread
 from asynppg.translators.naming import brief
 from asynppg.translators.reader import Reader
+from asynppg.translators.sizes import as_unit
+from asynppg.translators.squares import RotatedCones, bound_squares, is_squares
 
 #: A rule gets the atom and the expected size of each of its entries.
 Rule = Callable[[Reader, Any, Array], Affine]
-# Keeps exp() of an expected logarithm, and products with it, far from overflow.
-_LARGEST_LOG = 30.0
+_LARGEST_POWER = 1e15
 
 
 def bound_on(reader: Reader, atom: Any, expected: Array | None = None) -> Affine:
@@ -31,6 +32,7 @@ def bound_on(reader: Reader, atom: Any, expected: Array | None = None) -> Affine
     It affects only the scaling of the cones.
     """
     rule = next((_RULES[base] for base in type(atom).__mro__ if base in _RULES), _conic)
+    rule = _squares if is_squares(reader, atom) else rule
     with reader.defining():
         return rule(reader, atom, np.full(atom.size, np.nan) if expected is None else expected)
 
@@ -70,28 +72,81 @@ def _conic(reader: Reader, atom: Any, expected: Array) -> Affine:
     return _conic_form(reader, atom, [_argument(reader, atom, arg) for arg in atom.args])
 
 
-def _on_entries(reader: Reader, atom: Any, argument: Affine) -> Affine:
-    """The bound on an elementwise atom, with another argument in the place of its own."""
-    return _conic_form(reader, atom, [_stand_in(reader, argument, atom.shape)])
+def _squares(reader: Reader, atom: Any, expected: Array) -> Affine:
+    bound = reader.new_columns(atom.size)
+    bound_squares(reader, [atom], Affine.of_columns(0, atom.size), bound)
+    return bound if atom.is_convex() else -bound
 
 
-def _unit(expected: Array) -> Array:
-    return np.where(expected > 0, expected, 1.0)
+def _huber(reader: Reader, atom: Any, expected: Array) -> Affine:
+    """The least of n^2 + 2 M |u - n| over n."""
+    argument = reader.affine(atom.args[0])
+    width = reader.dense(atom.M).item()
+    longest = np.fmin(width, np.sqrt(expected))
+    inner, square, outer = (reader.new_columns(atom.size) for _ in range(3))
+    square = square.scaled(as_unit(longest) ** 2)
+    reader.postpone(lambda sizes: sizes.note(inner, np.minimum(sizes.of(argument), longest)))
+    RotatedCones(reader, inner, 1, square)
+    for excess in (argument - inner, inner - argument):
+        reader.add_rows(excess - outer, -np.inf, 0.0)
+    return add([square, outer.scaled(2 * width)])
+
+
+def _with_unit(
+    reader: Reader, argument: Affine, guess: Array, add_cones: Callable[[Array], None]
+) -> None:
+    """Give `add_cones` a unit for the argument: `guess` where there is one, or else its size."""
+    reader.postpone(
+        lambda sizes: add_cones(as_unit(np.where(guess > 0, guess, sizes.of(argument))))
+    )
+
+
+def _add_exponential(reader: Reader, *parts: Affine) -> None:
+    reader.add_term(op.EXPONENTIAL_CONE, interleave(parts, parts[0].size), 3)
+
+
+def _add_power(reader: Reader, parts: list[Affine], share: float) -> None:
+    if share == 0.5:  # The same cone, turned into one with a quicker projection.
+        mean = add(parts[:2]).scaled(0.5)
+        turned = interleave([mean, mean - parts[1], parts[2]], mean.size)
+        reader.add_term(op.SECOND_ORDER_CONE, turned, 3)
+    else:
+        reader.add_term(op.POWER_CONE, interleave(parts, parts[0].size), 3, None, share)
+
+
+def _ones(like: Affine) -> Affine:
+    return Affine.constant(np.ones(like.size))
 
 
 def _exp(reader: Reader, atom: Any, expected: Array) -> Affine:
-    unit, argument = _unit(expected), reader.affine(atom.args[0])
-    shifted = argument.with_offset(argument.offset - np.log(unit))
-    return _on_entries(reader, atom, shifted).scaled(unit)
+    argument, unit = reader.affine(atom.args[0]), as_unit(expected)
+    bound = reader.new_columns(atom.size)
+    _add_exponential(reader, argument - Affine.constant(np.log(unit)), _ones(bound), bound)
+    return bound.scaled(unit)
 
 
 def _log(reader: Reader, atom: Any, expected: Array) -> Affine:
-    shift = np.clip(np.nan_to_num(expected), -_LARGEST_LOG, _LARGEST_LOG)
+    argument = reader.affine(atom.args[0])
+    argument = add([argument, _ones(argument)]) if isinstance(atom, cp.log1p) else argument
+    bound = reader.new_columns(atom.size).with_offset(np.nan_to_num(expected))
+
+    def add_cones(unit: Array) -> None:
+        shifted = bound - Affine.constant(np.log(unit))
+        _add_exponential(reader, shifted, _ones(bound), argument.scaled(1 / unit))
+
+    _with_unit(reader, argument, np.exp(expected), add_cones)
+    return bound
+
+
+def _entropy(reader: Reader, atom: Any, expected: Array) -> Affine:
     argument, bound = reader.affine(atom.args[0]), reader.new_columns(atom.size)
-    argument = argument.with_offset(argument.offset + isinstance(atom, cp.log1p))
-    parts = [bound, Affine.constant(np.ones(atom.size)), argument.scaled(np.exp(-shift))]
-    reader.add_term(op.EXPONENTIAL_CONE, interleave(parts, atom.size), 3)
-    return bound.with_offset(shift)
+
+    def add_cones(unit: Array) -> None:
+        tilted = add([bound, argument.scaled(np.log(unit))])
+        _add_exponential(reader, tilted, argument, Affine.constant(unit))
+
+    _with_unit(reader, argument, np.zeros(atom.size), add_cones)
+    return bound
 
 
 def _power(reader: Reader, atom: Any, expected: Array) -> Affine:
@@ -99,21 +154,23 @@ def _power(reader: Reader, atom: Any, expected: Array) -> Affine:
     exponent, argument = reader.dense(atom.p).item(), reader.affine(atom.args[0])
     if exponent == 1:
         return argument
-    stretch = np.exp(np.clip(np.log(_unit(expected)) / exponent, -_LARGEST_LOG, _LARGEST_LOG))
-    argument, unit = argument.scaled(1 / stretch), stretch**exponent
-    if exponent in (2, 0.5, -1):
-        return _on_entries(reader, atom, argument).scaled(unit)
-    bound, ones = reader.new_columns(atom.size), Affine.constant(np.ones(atom.size))
-    if exponent > 1:
-        parts, share = [bound, ones, argument], 1 / exponent
-        if not internals.is_two_sided(atom) and not atom.args[0].is_nonneg():
-            reader.add_rows(argument, 0.0, np.inf)
-    elif exponent > 0:
-        parts, share = [argument, ones, bound], exponent
-    else:
-        parts, share = [argument, bound, ones], exponent / (exponent - 1)
-    reader.add_term(op.POWER_CONE, interleave(parts, atom.size), 3, None, share)
-    return bound.scaled(unit)
+    if exponent > 1 and not internals.is_two_sided(atom) and not atom.args[0].is_nonneg():
+        reader.add_rows(argument, 0.0, np.inf)
+    bound = reader.new_columns(atom.size).scaled(as_unit(expected))
+
+    def add_cones(unit: Array) -> None:
+        unit = np.clip(unit**exponent, 1 / _LARGEST_POWER, _LARGEST_POWER) ** (1 / exponent)
+        base, top, ones = argument.scaled(1 / unit), bound.scaled(unit**-exponent), _ones(bound)
+        if exponent > 1:
+            parts, share = [top, ones, base], 1 / exponent
+        elif exponent > 0:
+            parts, share = [base, ones, top], exponent
+        else:
+            parts, share = [base, top, ones], exponent / (exponent - 1)
+        _add_power(reader, parts, share)
+
+    _with_unit(reader, argument, np.maximum(expected, 0) ** (1 / exponent), add_cones)
+    return bound
 
 
 def _norm(reader: Reader, atom: Any, expected: Array) -> Affine:
@@ -171,7 +228,9 @@ def _perspective(reader: Reader, atom: Any, expected: Array) -> Affine:
 
 
 _RULES: dict[type, Rule] = {
+    cp.huber: _huber,
     cp.exp: _exp,
+    cp.entr: _entropy,
     cp.log: _log,
     internals.Power: _power,
     internals.Pnorm: _norm,

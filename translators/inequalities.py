@@ -41,7 +41,9 @@ def _expected_entries(reading: Reading, weights: Affine, part: Reading) -> Array
     """What the entries of a part's atoms would be if those of a row shared its room evenly."""
     total = np.bincount(weights.rows, np.abs(weights.values), weights.size)
     share = -reading.affine.offset / total
-    share[~np.isfinite(share)] = np.nan
+    # A slight constant beside a variable is a safety margin, and tells nothing of sizes.
+    is_loose = np.bincount(reading.linear_part().rows, minlength=weights.size) > 0
+    share[(is_loose & (np.abs(share) <= 1)) | ~np.isfinite(share)] = np.nan
     own, expected = part.atom_part().tidied(), np.full(part.entry_count, np.nan)
     expected[own.columns] = share[own.rows] * np.sign(own.values)
     return expected

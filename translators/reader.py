@@ -18,6 +18,7 @@ from asynppg.translators.affine import Affine, add, stack
 from asynppg.translators.declaration import Declaration, Origin
 from asynppg.translators.linear_atoms import flat
 from asynppg.translators.model import Block, Quadratic, Rows, Solution, Term
+from asynppg.translators.sizes import Sizes
 
 #: Reads a constraint's duals, one array for each of CVXPY's dual variables, from a solution.
 DualRecipe = Callable[[Solution], list[Array]]
@@ -73,6 +74,8 @@ class Reader:
     def __init__(self, declaration: Declaration) -> None:
         self.declaration = declaration
         self.origins: list[Origin] = []
+        #: The number of the origin being read.
+        self.origin = -1
         self.blocks: list[Block] = []
         self.size = self._row_count = 0
         #: The entries of each variable, by its id, in terms of columns.
@@ -86,16 +89,18 @@ class Reader:
         #: Row ranges that define new columns, as opposed to those that the user wrote.
         self.defining_rows: list[slice] = []
         self._depth = 0
+        self._postponed: list[tuple[int, Callable[[Sizes], object]]] = []
         # The rules call back into the reader, so they are looked up when first needed.
         from asynppg.translators import constraints, epigraphs, variables
 
         self._constraints, self._epigraphs, self._variables = constraints, epigraphs, variables
 
     def begin(self, party: int, role: str, item: Any) -> None:
+        self.origin = len(self.origins)
         self.origins.append(Origin(party, role, item))
 
     def error(self, fault: str) -> ModelError:
-        place = self.declaration.describe(self.origins[-1])
+        place = self.declaration.describe(self.origins[self.origin])
         return ModelError(f"{place[0].upper()}{place[1:]} {fault}.")
 
     def number_error(self) -> ModelError:
@@ -107,7 +112,7 @@ class Reader:
         return self._places[shape]
 
     def new_columns(self, count: int, kind: str = "epigraph", source: Any = None) -> Affine:
-        self.blocks.append(Block(kind, self.size, count, len(self.origins) - 1, source))
+        self.blocks.append(Block(kind, self.size, count, self.origin, source))
         self.size += count
         return Affine.of_columns(self.size - count, count)
 
@@ -201,7 +206,7 @@ class Reader:
 
     def add_rows(self, affine: Affine, lower: float, upper: float) -> slice:
         """Require `lower <= affine <= upper`. Returns where the rows' multipliers will be."""
-        self._rows.append((affine, lower, upper, len(self.origins) - 1))
+        self._rows.append((affine, lower, upper, self.origin))
         self._row_count += affine.size
         rows = slice(self._row_count - affine.size, self._row_count)
         if self._depth:
@@ -223,13 +228,28 @@ class Reader:
             table = np.full((count, 1), table)
         key = (operator.name, size, table.shape[1], operator)
         weight = np.ones(count) if weight is None else weight
-        self._terms[key].append(_Piece(argument, weight, table, len(self.origins) - 1))
+        self._terms[key].append(_Piece(argument, weight, table, self.origin))
         place = self._term_places.setdefault(key, [len(self._term_places), 0])
         group, blocks = place[0], slice(place[1], place[1] + count)
         place[1] += count
         return lambda solution: solution.terms[group][blocks]
 
+    def postpone(self, add_cones: Callable[[Sizes], object]) -> None:
+        """Add some terms once the whole model has been read, and tells the variables' sizes."""
+        self._postponed.append((self.origin, add_cones))
+
+    def _add_postponed(self) -> None:
+        costs = [pieces for key, pieces in self._terms.items() if not key[-1].is_set]
+        arguments = [stack([piece.argument for piece in pieces]) for pieces in costs]
+        sizes = Sizes(self.size, self.rows(), arguments)
+        for origin, add_cones in self._postponed:
+            self.origin = origin
+            add_cones(sizes)
+        self._postponed.clear()
+
     def terms(self) -> tuple[Term, ...]:
+        if self._postponed:
+            self._add_postponed()
         merged = []
         for (_, size, _, operator), pieces in self._terms.items():
             arguments, weights, tables, origins = zip(*pieces)

@@ -1,4 +1,4 @@
-"""A weighted sum of squares under a bound, as one ball or one cone that is scaled by the bound.
+"""A weighted sum of squares under a bound, as one ball or one cone that is scaled to the model.
 
 CVXPY's form compares each square with 1, which suits only quantities of about that size.
 """
@@ -17,6 +17,7 @@ from asynppg.translators.affine import Affine, add, interleave, stack
 from asynppg.translators.cost_atoms import by_entry, constant_divisor, semidefinite_matrix
 from asynppg.translators.model import Solution
 from asynppg.translators.reader import Reader
+from asynppg.translators.sizes import Sizes, as_unit
 
 #: Reads the multipliers of some inequalities from a solution.
 Multiplier = Callable[[Solution], Array]
@@ -66,7 +67,7 @@ def bound_squares(reader: Reader, atoms: list[Any], weights: Affine, room: Affin
     sizes = np.bincount(weights.rows, lengths, room.size).astype(int)
     is_fixed = np.diff(room.starts) == 0
     is_settled = (sizes == 0) | ~np.isfinite(room.offset) | (is_fixed & (room.offset < 0))
-    forms = (_without_squares, _cone, _origin, _ball)
+    forms: tuple[Callable[..., Multiplier], ...] = (_without_squares, RotatedCones, _origin, _ball)
     form = np.select([is_settled, ~is_fixed, room.offset == 0], [0, 1, 2], 3)
     found, kinds = [], sizes * len(forms) + form
     for kind in np.unique(kinds).tolist():
@@ -104,9 +105,22 @@ def _ball(reader: Reader, body: Affine, size: int, room: Affine) -> Multiplier:
     return lambda found: np.linalg.norm(ball(found), axis=1) / (2 * room.offset)
 
 
-def _cone(reader: Reader, body: Affine, size: int, room: Affine) -> Multiplier:
-    scale = np.sqrt(np.where(room.offset != 0, np.abs(room.offset), 1.0))
-    half, unit = room.scaled(0.5 / scale), Affine.constant(scale / 2)
-    argument = interleave([add([half, unit]), half - unit, body], room.size)
-    cone = reader.add_term(op.SECOND_ORDER_CONE, argument, size + 2)
-    return lambda found: -cone(found)[:, :2].sum(axis=1) / (2 * scale)
+class RotatedCones:
+    """|body|^2 <= room, as |(room / s - s, 2 body)| <= room / s + s, with s near |body|."""
+
+    def __init__(self, reader: Reader, body: Affine, size: int, room: Affine) -> None:
+        self._reader, self._body, self._size, self._room = reader, body, size, room
+        reader.postpone(self._add)
+
+    def _add(self, sizes: Sizes) -> None:
+        room, body = self._room, self._body
+        length = np.linalg.norm(sizes.of(body).reshape(-1, self._size), axis=1)
+        # The constant in the room says little if it is slight and a free variable stands beside it.
+        allowed = np.where(sizes.knows(room) | (room.offset > 1), np.sqrt(sizes.of(room)), np.inf)
+        self._scale = as_unit(np.minimum(np.where(length > 0, length, np.inf), allowed))
+        half, unit = room.scaled(0.5 / self._scale), Affine.constant(self._scale / 2)
+        argument = interleave([add([half, unit]), half - unit, body], room.size)
+        self._normal = self._reader.add_term(op.SECOND_ORDER_CONE, argument, self._size + 2)
+
+    def __call__(self, found: Solution) -> Array:
+        return -self._normal(found)[:, :2].sum(axis=1) / (2 * self._scale)

@@ -1,0 +1,71 @@
+"""A guess of how large each variable will be, for scaling cones.
+
+The cone for t >= u^2 compares t with a constant. First-order steps stall unless that constant is
+within a factor of ten or so of u. A poor guess costs slots, never accuracy.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from asynppg.backend.arrays import Array
+from asynppg.translators.affine import Affine
+from asynppg.translators.model import Rows
+
+_PASSES = 3
+# A cap beyond this is taken for a stand-in for infinity.
+_LARGEST_CAP = 1e6
+
+
+class Sizes:
+    """What pulls a column from zero sets its size, and what caps it limits that. 0 is unknown."""
+
+    def __init__(self, count: int, rows: Rows, arguments: Iterable[Affine]) -> None:
+        pull, cap = np.zeros(count), np.full(count, np.inf)
+        for argument in arguments:
+            np.maximum.at(pull, argument.columns, _even_share(argument, np.abs(argument.offset)))
+        body, distance = rows.body, np.maximum(np.maximum(rows.lower, -rows.upper), 0)
+        np.maximum.at(pull, body.columns, _even_share(body, distance))
+        for end in (rows.upper, -rows.lower):
+            share = _even_share(body, end)
+            np.minimum.at(cap, body.columns[share > 0], share[share > 0])
+        # A row that keeps its columns from zero overrules a cap.
+        np.maximum.at(cap, body.columns, _even_share(body, distance))
+        self._columns = np.where(
+            pull > 0, np.minimum(pull, cap), np.where(cap < _LARGEST_CAP, cap, 0)
+        )
+        for _ in range(_PASSES):
+            self._spread_along(body)
+
+    def _spread_along(self, body: Affine) -> None:
+        """A column of unknown size is taken to balance the known ones in its rows."""
+        unknown = body.where(self._columns[body.columns] == 0)
+        np.maximum.at(self._columns, unknown.columns, _even_share(unknown, self._varying(body)))
+
+    def _varying(self, entries: Affine) -> Array:
+        squares = (entries.values * self._columns[entries.columns]) ** 2
+        return np.sqrt(np.bincount(entries.rows, squares, entries.size))
+
+    def of(self, entries: Affine) -> Array:
+        """The size of each entry."""
+        return np.hypot(self._varying(entries), entries.offset)
+
+    def knows(self, entries: Affine) -> Array:
+        """For each entry, whether all of its columns have a size."""
+        return np.bincount(entries.rows, self._columns[entries.columns] == 0, entries.size) == 0
+
+    def note(self, columns: Affine, sizes: Array) -> None:
+        self._columns[columns.columns] = sizes
+
+
+def _even_share(entries: Affine, totals: Array) -> Array:
+    """For each triplet, the value that all columns of its row need for the row to reach a total."""
+    reach = np.bincount(entries.rows, np.abs(entries.values), entries.size)
+    share = (totals / reach)[entries.rows]
+    return np.where(np.isfinite(share), share, 0.0)
+
+
+def as_unit(sizes: Array) -> Array:
+    """The nearest powers of two, which small changes of data leave alone, or 1 where unknown."""
+    is_known = (sizes > 0) & (sizes < np.inf)
+    return np.exp2(np.clip(np.round(np.log2(np.where(is_known, sizes, 1.0))), -40, 40))
