@@ -1,4 +1,4 @@
-"""Checks of what the user wrote, each with a message that names the agent, the term and the mend."""
+"""Checks of what the user wrote. Each message names the agent, the term and the mend."""
 
 import numbers
 import warnings
@@ -9,31 +9,13 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.backend.errors import ModelError
+from asynppg.modeling.kinks import find_kink
 from asynppg.translators import internals
-from asynppg.translators.cost_atoms import is_euclidean, under_hinge
+from asynppg.translators.formulas.atom import oriented
 from asynppg.translators.naming import brief
-from asynppg.translators.variables import refused_attribute
+from asynppg.translators.variables import attribute_fault
 
-_DIFFERENTIABLE = (
-    internals.AffAtom,
-    internals.Power,
-    internals.QuadForm,
-    cp.MatrixFrac,
-    cp.GeoMean,
-    cp.entr,
-    cp.exp,
-    cp.huber,
-    cp.kl_div,
-    cp.log,
-    cp.log_det,
-    cp.log_sum_exp,
-    cp.logistic,
-    cp.quad_over_lin,
-    cp.rel_entr,
-    cp.tr_inv,
-    cp.von_neumann_entr,
-    cp.xexp,
-)
+_COMPLEX = "is complex. Only real models are supported: state real and imaginary parts separately"
 
 
 def listed(given: Any) -> Iterator[Any]:
@@ -61,7 +43,8 @@ def cost_terms(
         if isinstance(item, numbers.Real | np.ndarray) and np.isrealobj(item):
             if not np.isfinite(item):
                 raise ModelError(
-                    f"The {keyword} term `{item}` of {where} is not a finite number. Check its data."
+                    f"The {keyword} term `{item}` of {where} is not a finite number. "
+                    "Check its data."
                 )
             if item != 0:
                 terms.append(cp.Constant(item))
@@ -75,8 +58,8 @@ def cost_terms(
             raise ModelError(
                 f"The {keyword} term `{brief(item)}` of {where} is a {type(item).__name__}. {mend}."
             )
-        terms.append(item)
-        if fault := _cost_fault(item, keyword, vectors):
+        terms.append(item if item.is_convex() else oriented(item))
+        if fault := _cost_fault(terms[-1], keyword, vectors):
             raise ModelError(f"The {keyword} term `{brief(item)}` of {where} {fault}.")
     return terms
 
@@ -85,45 +68,33 @@ def _cost_fault(term: cp.Expression, keyword: str, vectors: bool) -> str | None:
     if term.size != 1 and not (vectors and term.ndim == 1):
         return f"has the shape {term.shape}, and a cost must be a scalar. Add it up with cp.sum"
     if term.is_complex():
-        return (
-            "is complex. Only real models are supported: state real and imaginary parts separately"
-        )
+        return _COMPLEX
     if not term.is_convex():
         return f"is not convex by CVXPY's DCP rules: {_curvature_fault(term)}"
-    if keyword == "smooth" and (kink := _kink(term)) is not None:
-        return f"is not differentiable: `{brief(kink)}` has a kink. Move it to nonsmooth=, or use cost="
+    if keyword == "smooth" and (kink := find_kink(term)) is not None:
+        return (
+            f"is not differentiable: `{brief(kink)}` has a kink. Move it to nonsmooth=, or use "
+            "cost="
+        )
     return None
 
 
 def _curvature_fault(term: Any, wanted: str = "convex") -> str:
     """Point at the smallest subexpression that has the wrong curvature."""
-    for position, arg in enumerate(term.args):
-        if not arg.is_dcp():
+    for arg in term.args if isinstance(term, internals.Atom) else ():
+        is_summand = isinstance(term, internals.AddExpression)
+        if not arg.is_dcp() or (is_summand and not getattr(arg, f"is_{wanted}")()):
             return _curvature_fault(arg, wanted)
-        if isinstance(term, internals.AddExpression) and not getattr(arg, f"is_{wanted}")():
-            return _curvature_fault(term.args[position], wanted)
+    name = f"`{brief(term)}`"
     if term.is_dcp():
-        return f"`{brief(term)}` is {term.curvature.lower()}, where it must be {wanted}. Check its sign"
-    return f"the curvature of `{brief(term)}` is unknown. Rewrite it with CVXPY's atoms, and give Parameters a sign"
-
-
-def _kink(node: Any, forgiven: bool = False) -> Any:
-    """A subexpression with a kink. A square or a higher power irons out |u|, pos(u) and ||u||."""
-    if not node.args or node.is_affine():
-        return None
-    hinged = under_hinge(node)
-    if forgiven and (hinged is not None or isinstance(node, cp.abs) or is_euclidean(node)):
-        return _kink(node.args[0] if hinged is None else hinged, True)
-    if not isinstance(node, _DIFFERENTIABLE) and not getattr(node, "is_differentiable_term", False):
-        return node
-    exponent = node.p.value if isinstance(node, internals.Power) else None
-    irons = isinstance(node, cp.huber | cp.quad_over_lin) or (exponent is not None and exponent > 1)
-    irons |= (
-        forgiven
-        and isinstance(node, internals.AffAtom)
-        and not isinstance(node, internals.AddExpression | internals.Sum)
-    )
-    return next((found for arg in node.args if (found := _kink(arg, irons)) is not None), None)
+        mend = "Relax it to an inequality" if wanted == "affine" else "Check its sign"
+        return f"{name} is {term.curvature.lower()}, where it must be {wanted}. {mend}"
+    mend = "Rewrite it with CVXPY's atoms"
+    if isinstance(term, internals.Power) and isinstance(term.p, cp.Parameter):
+        mend = "The rules depend on the exponent, so give it as a number, not a Parameter"
+    elif term.parameters():
+        mend = "Give its Parameters a sign, as with nonneg=True, or rewrite it with CVXPY's atoms"
+    return f"the curvature of {name} is unknown. {mend}"
 
 
 def constraint_list(given: Any, noun: str, where: str) -> list[Any]:
@@ -131,7 +102,8 @@ def constraint_list(given: Any, noun: str, where: str) -> list[Any]:
     found: dict[int, Any] = {}
     for item in listed(() if given is None else given):
         if isinstance(item, bool | np.bool_):
-            found.update({} if item else {id(False): False})
+            if not item:
+                found[id(False)] = False
             continue
         found[id(item)] = item
         if fault := _constraint_fault(item):
@@ -147,9 +119,7 @@ def _constraint_fault(item: Any) -> str | None:
     if isinstance(item, cp.FiniteSet):
         return "is a discrete choice, which is not convex. Relax it to bounds"
     if any(arg.is_complex() for arg in item.args):
-        return (
-            "is complex. Only real models are supported: state real and imaginary parts separately"
-        )
+        return _COMPLEX
     if item.is_dcp():
         return None
     wanted = (
@@ -178,12 +148,7 @@ def variables_in(items: Iterable[Any], where: str) -> dict[int, cp.Variable]:
                 _warn_of_broadcast(node.expr, where)
             elif isinstance(node, internals.AddExpression | cp.multiply):
                 _warn_of_broadcast(node, where)
-            if isinstance(node, cp.atoms.atom.Atom | cp.Constraint) and not isinstance(
-                node, cp.perspective
-            ):
-                stack.extend(node.args[::-1])
-            else:
-                stack.extend(node.variables()[::-1])
+            stack.extend(internals.visible_parts(node)[::-1])
     return found
 
 
@@ -200,13 +165,5 @@ def _warn_of_broadcast(node: Any, where: str) -> None:
 
 
 def check_attributes(variable: cp.Variable, where: str) -> None:
-    if name := refused_attribute(variable):
-        mend = (
-            "Relax it to a continuous one"
-            if name in ("integer", "boolean")
-            else "Use two real ones"
-        )
-        raise ModelError(
-            f"The variable {variable.name()} of {where} is declared {name}, but Asyn-PPG solves "
-            f"real, continuous models. {mend}."
-        )
+    if fault := attribute_fault(variable):
+        raise ModelError(f"The variable {variable.name()} of {where} {fault}.")

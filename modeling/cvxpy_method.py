@@ -1,9 +1,11 @@
 """`cp_problem.solve(method="asynppg")`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 
+from asynppg.modeling import checks
 from asynppg.modeling.problem import Problem
 from asynppg.translators import internals
 
@@ -12,23 +14,31 @@ def solve_with_asynppg(
     source: cp.Problem, agents: Any = None, algorithm: str = "restarted", **options: Any
 ) -> float | None:
     """Takes the options of `Problem.solve`, whose `method` is called `algorithm` here."""
-    cache = internals.solver_cache(source)
-    split, problem = cache.get("ASYNPPG", (None, None))
-    if problem is None or split is not agents:
-        problem = Problem.from_cvxpy(source, agents)
-        cache["ASYNPPG"] = agents, problem
+    problem = _divided(source, agents)
     previous = problem.result
     try:
         return problem.solve(method=algorithm, **options)
     finally:
         if (result := problem.result) is not None and result is not previous:
-            seconds = (
-                result.timings["translate"],
-                result.timings["total"] - result.timings["translate"],
-            )
+            translating = result.timings["translate"]
+            seconds = translating, result.timings["total"] - translating
             internals.save_outcome(
                 source, result.status, result.value, seconds, result.slots, result
             )
+
+
+def _divided(source: cp.Problem, agents: Any) -> Problem:
+    """The last call's problem, with its warm start, as long as the split is the same."""
+    split = None
+    if isinstance(agents, Mapping):
+        agents = {name: list(checks.listed(group)) for name, group in agents.items()}
+        split = [(name, [*map(id, group)]) for name, group in agents.items()]
+    elif agents is not None:
+        return Problem.from_cvxpy(source, agents)  # It says what is wrong with `agents`.
+    cache = internals.solver_cache(source)
+    if "ASYNPPG" not in cache or cache["ASYNPPG"][0] != split:
+        cache["ASYNPPG"] = split, Problem.from_cvxpy(source, agents)
+    return cache["ASYNPPG"][1]
 
 
 def register() -> None:

@@ -61,7 +61,8 @@ def read_cost(reader: Reader, expression: cp.Expression, factor: Array | None = 
         first += atom.size
         recognise = _rule_for(atom)
         if recognise is None or not recognise(reader, atom, weight):
-            reader.linear.append(reader.bound_on(atom).scaled(weight))
+            bound = reader.bound_on(atom, weight != 0, np.full(atom.size, np.nan))
+            reader.linear.append(bound.scaled(weight))
 
 
 def _argument(reader: Reader, atom: Any, position: int = 0) -> Affine:

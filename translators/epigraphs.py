@@ -26,15 +26,30 @@ Rule = Callable[[Reader, Any, Array], Affine]
 _LARGEST_POWER = 1e15
 
 
-def bound_on(reader: Reader, atom: Any, expected: Array | None = None) -> Affine:
-    """`expected` guesses the atom's entries at the optimum, with NaN where nothing is known.
+def bound_on(reader: Reader, atom: Any, is_used: Array, expected: Array) -> Affine:
+    """The bound holds for the entries that are used; the atom's domain holds for all.
 
-    It affects only the scaling of the cones.
+    `expected` guesses the entries at the optimum, with NaN where nothing is known. It affects only
+    the scaling of the cones.
     """
     rule = next((_RULES[base] for base in type(atom).__mro__ if base in _RULES), _conic)
     rule = _squares if is_squares(reader, atom) else rule
     with reader.defining():
-        return rule(reader, atom, np.full(atom.size, np.nan) if expected is None else expected)
+        if is_used.all() or rule not in (_log, _entropy, _power):
+            return rule(reader, atom, expected)
+        # A cone on an unused entry would push its bound to infinity at the edge of the domain.
+        argument, used = reader.affine(atom.args[0]), np.flatnonzero(is_used)
+        for constraint in internals.own_domain(_applied(reader, atom, argument)):
+            reader.require(constraint)
+        if not len(used):
+            return Affine.constant(np.zeros(atom.size))
+        bound = rule(reader, _applied(reader, atom, argument.take(used)), expected[used])
+        return bound.summed(used, atom.size)
+
+
+def _applied(reader: Reader, atom: Any, argument: Affine) -> Any:
+    """An elementwise atom with another argument."""
+    return atom.copy([_stand_in(reader, argument, (argument.size,))])
 
 
 def _stand_in(reader: Reader, entries: Affine, shape: tuple[int, ...], **facts: bool) -> Any:
@@ -114,6 +129,12 @@ def _add_power(reader: Reader, parts: list[Affine], share: float) -> None:
         reader.add_term(op.POWER_CONE, interleave(parts, parts[0].size), 3, None, share)
 
 
+def _keep_nonnegative(reader: Reader, argument: Affine) -> None:
+    """A cone implies this up to the tolerance. As a bound it is exact, so the atom has a value."""
+    if argument.is_simple:
+        reader.add_rows(argument, 0.0, np.inf)
+
+
 def _ones(like: Affine) -> Affine:
     return Affine.constant(np.ones(like.size))
 
@@ -129,6 +150,7 @@ def _log(reader: Reader, atom: Any, expected: Array) -> Affine:
     argument = reader.affine(atom.args[0])
     argument = add([argument, _ones(argument)]) if isinstance(atom, cp.log1p) else argument
     bound = reader.new_columns(atom.size).with_offset(np.nan_to_num(expected))
+    _keep_nonnegative(reader, argument)
 
     def add_cones(unit: Array) -> None:
         shifted = bound - Affine.constant(np.log(unit))
@@ -140,6 +162,7 @@ def _log(reader: Reader, atom: Any, expected: Array) -> Affine:
 
 def _entropy(reader: Reader, atom: Any, expected: Array) -> Affine:
     argument, bound = reader.affine(atom.args[0]), reader.new_columns(atom.size)
+    _keep_nonnegative(reader, argument)
 
     def add_cones(unit: Array) -> None:
         tilted = add([bound, argument.scaled(np.log(unit))])
@@ -154,7 +177,9 @@ def _power(reader: Reader, atom: Any, expected: Array) -> Affine:
     exponent, argument = reader.dense(atom.p).item(), reader.affine(atom.args[0])
     if exponent == 1:
         return argument
-    if exponent > 1 and not internals.is_two_sided(atom) and not atom.args[0].is_nonneg():
+    if exponent < 1:
+        _keep_nonnegative(reader, argument)
+    elif not internals.is_two_sided(atom) and not atom.args[0].is_nonneg():
         reader.add_rows(argument, 0.0, np.inf)
     bound = reader.new_columns(atom.size).scaled(as_unit(expected))
 

@@ -20,6 +20,7 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
@@ -38,6 +39,7 @@ from asynppg.backend.arrays import Array, Sparse
 __all__ = [
     "AddExpression",
     "AffAtom",
+    "Atom",
     "Concatenate",
     "DivExpression",
     "Elementwise",
@@ -101,10 +103,10 @@ def conic_form_of_one(
         return Dcp2Cone().canonicalize_expr(atom, arguments, False)
 
 
-def visible_variables(node: Any) -> list[cp.Variable]:
-    """A node's variables, without those that `partial_optimize` has minimized away."""
+def visible_parts(node: Any) -> list[Any]:
+    """A node's arguments. For `partial_optimize`, the variables that it does not minimize away."""
     if not isinstance(node, PartialProblem):
-        return node.variables()
+        return node.args
     kept = {variable.id for variable in node.dont_opt_vars}
     return [variable for variable in node.variables() if variable.id in kept]
 
@@ -139,6 +141,13 @@ def is_two_sided(power: Power) -> bool:
     if isinstance(power, PowerApprox):
         return exponent.is_integer() and int(exponent) & (int(exponent) - 1) == 0
     return exponent % 2 == 0
+
+
+def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
+    """What an atom asks of its arguments, without what they ask of theirs."""
+    if isinstance(atom, Power) and atom.p.value > 1 and is_two_sided(atom):
+        return []
+    return atom._domain()
 
 
 def sparsity_pattern(variable: cp.Variable) -> tuple[Array, ...] | None:

@@ -183,13 +183,15 @@ class Reader:
             return reading.affine
         if expected is None:
             expected = np.full(reading.entry_count, np.nan)
-        guesses = np.split(expected, offsets(np.array([a.size for a in reading.atoms]))[1:-1])
-        bounds = stack([self.bound_on(atom, guess) for atom, guess in zip(reading.atoms, guesses)])
-        weights = reading.atom_part().tidied().matrix(bounds.size)
+        weights = reading.atom_part().tidied().matrix(len(expected))
+        is_used = np.bincount(weights.indices, minlength=len(expected)) > 0
+        starts = offsets(np.array([atom.size for atom in reading.atoms]))[1:-1]
+        pieces = zip(reading.atoms, np.split(is_used, starts), np.split(expected, starts))
+        bounds = stack([self.bound_on(*piece) for piece in pieces])
         return add([reading.linear_part(), bounds.mapped(weights)])
 
-    def bound_on(self, atom: cp.Expression, expected: Array | None = None) -> Affine:
-        return self._epigraphs.bound_on(self, atom, expected)
+    def bound_on(self, atom: cp.Expression, is_used: Array, expected: Array) -> Affine:
+        return self._epigraphs.bound_on(self, atom, is_used, expected)
 
     def require(self, constraint: cp.Constraint) -> None:
         """Add a constraint whose duals nobody asks for."""

@@ -18,15 +18,16 @@ from asynppg.translators.model import Solution
 if TYPE_CHECKING:
     from asynppg.translators.reader import Reader
 
-#: Attributes that take a model out of real, continuous, convex optimization.
-REFUSED = ("integer", "boolean", "complex", "imag", "hermitian")
+#: Attributes that take a model out of real, continuous, convex optimization, and the mends.
+_REFUSED = dict.fromkeys(("integer", "boolean"), "Relax it to a continuous one")
+_REFUSED |= dict.fromkeys(("complex", "imag", "hermitian"), "Use two real ones")
 
 
-def refused_attribute(variable: cp.Variable) -> str | None:
-    for name in REFUSED:
+def attribute_fault(variable: cp.Variable) -> str | None:
+    for name, mend in _REFUSED.items():
         given = variable.attributes[name]  # A flag, or the indices that it applies to.
-        if len(given) if isinstance(given, Sized) else given:
-            return name
+        if given is not False and (len(given) if isinstance(given, Sized) else given):
+            return f"is declared {name}, but Asyn-PPG solves real, continuous models. {mend}"
     return None
 
 
@@ -61,6 +62,8 @@ def declare(reader: "Reader", variable: cp.Variable, kind: str) -> Affine:
         entries = columns.take(position).summed(present, variable.size)
     reader.entries[variable.id] = entries
     if kind == "epigraph":
+        if fault := attribute_fault(variable):
+            raise reader.error(f"has an inner variable that {fault}")
         constrain(reader, variable)
     return entries
 
