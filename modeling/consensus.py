@@ -1,7 +1,7 @@
 """Agreement between agents' copies of one variable."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from asynppg.backend.errors import ModelError
+from asynppg.modeling import checks
 from asynppg.translators.naming import brief
 
 
@@ -24,7 +25,8 @@ def consensus(variables: Any, graph: Any) -> list[cp.Constraint]:
     """
     if isinstance(variables, cp.Expression):
         variables = [variables[i] for i in range(variables.shape[0] if variables.ndim else 0)]
-    copies = dict(variables) if isinstance(variables, Mapping) else dict(enumerate(variables))
+    is_named = isinstance(variables, Mapping)
+    copies = dict(variables if is_named else enumerate(checks.listed(variables)))
     if not copies or not all(isinstance(copy, cp.Expression) for copy in copies.values()):
         raise ModelError("consensus() needs a list of CVXPY variables, one copy for each agent.")
     first, *others = copies.values()
@@ -35,13 +37,11 @@ def consensus(variables: Any, graph: Any) -> list[cp.Constraint]:
                 f"{first.shape} and `{brief(copy)}` has {copy.shape}."
             )
     if hasattr(graph, "nodes"):
-        if (
-            not isinstance(variables, Mapping)
-            and len(graph) == len(copies)
-            and set(graph) != set(copies)
-        ):
+        if not is_named and len(graph) == len(copies) and set(graph) != set(copies):
             copies = dict(zip(graph, copies.values()))
         graph = graph.edges()
+    if not isinstance(graph, Iterable):
+        raise ModelError("consensus() needs a graph: pairs of indices, or a networkx graph.")
     position = {node: k for k, node in enumerate(copies)}
     edges = [pair for pair in (_edge(edge, position) for edge in graph) if pair[0] != pair[1]]
     listed, ends = list(copies.values()), np.array(edges, dtype=int).reshape(-1, 2).T

@@ -61,13 +61,13 @@ def find_groups(
 
 def _is_internal(constraint: Any, groups: _Groups, roots: set[int]) -> bool:
     """Whether a constraint on two groups is dynamics, or defines a helper variable."""
-    if all(isinstance(arg, cp.Variable) for arg in constraint.args):
+    is_equality = isinstance(constraint, internals.Equality)
+    if is_equality and all(isinstance(arg, cp.Variable) for arg in constraint.args):
         return False  # Copies that are to agree belong to different agents.
     sizes = [groups.entries[root] for root in roots]
     is_thick = min(constraint.size, *sizes) >= max(_THICK, _THICK_SHARE * sum(sizes))
     has_helper = not all(groups.is_priced[root] for root in roots)
-    is_dynamics = is_thick and isinstance(constraint, internals.Equality)
-    return is_dynamics or (has_helper and groups.sets.n_subsets > 2)
+    return (is_thick and is_equality) or (has_helper and groups.sets.n_subsets > 2)
 
 
 def _named(groups: Iterable[list[cp.Variable]]) -> dict[str, list[cp.Variable]]:

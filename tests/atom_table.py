@@ -76,8 +76,9 @@ NONLINEAR = {
         partial_optimize(Problem(Maximize(sum(sqrt(u))), [u <= x]), [u])
     """,
     "Nestings": """
-        exp(norm(x)); abs(-square(x)); sqrt(min(x)); log(sum(sqrt(x))); norm(pos(x)); huber(norm(x), 0.5)
-        max(abs(x) + square(x)); pos(norm(x) - 1); square(maximum(x, 0.2)); inv_pos(sqrt(x))
+        exp(norm(x)); abs(-square(x)); sqrt(min(x)); log(sum(sqrt(x))); norm(pos(x))
+        huber(norm(x), 0.5); max(abs(x) + square(x)); pos(norm(x) - 1)
+        square(maximum(x, 0.2)); inv_pos(sqrt(x))
         logistic(square(y)); log_sum_exp(abs(x)); power(norm1(x), 1.5); sum_largest(exp(x), 2)
         maximum(square(x), abs(x)); minimum(log(x), x - 1); norm1(x) + norm(x); cumsum(abs(x))
         cumsum(hstack([abs(x)] * 51))[-1] / 50; exp(sum_largest(y, 1.5))
@@ -89,17 +90,18 @@ NONLINEAR = {
 AFFINE = """
     -x; x + t; X + y; X / 2; x / c; multiply(c, x); multiply(X, b); multiply(sparse(A[:2, :3]), X)
     multiply(T, b[:2]); c @ x; A @ x; y @ A; X @ A; A.T @ X.T; X @ b; b[:2] @ X; sparse(A) @ x
-    X @ sparse(A); y @ sparse(A); matmul(A, x); T @ A[:2];
+    X @ sparse(A); y @ sparse(A); matmul(A, x); T @ A[:2]
     A.T @ T; b @ T; T @ b[:2]; (A[:2, :2] * ones((3, 1, 1))) @ X; X + sparse(A[:2, :3])
     T + sparse(ones((2, 3, 2))); x[::-1]; x[[1, 1, 3]]; x[c > 1]; X[1]; X[:, 1:]; X[[0, 1], [2, 0]]
     X[None]; T[1, :, ::-1]; T[..., 0]; X.T; transpose(T, (1, 2, 0)); permute_dims(T, (2, 0, 1))
     swapaxes(T, 0, 1); moveaxis(T, [0], [2]); reshape(X, (3, 2), order="F")
     reshape(T, (4, 3), order="C"); vec(X, order="C"); deep_flatten([X, [x, t]]); squeeze(X[:1])
     broadcast_to(y, (2, 2, 3)); promote(t, (2, 2)); sum(X); sum(X, axis=0)
-    sum(X, axis=-1, keepdims=True); sum(T, axis=(0, 2)); mean(X, axis=1); cumsum(x); cumsum(X, axis=1)
-    cumsum(T, axis=-2); cumsum(X, axis=None); cumsum(hstack([x] * 60))[::50]
+    sum(X, axis=-1, keepdims=True); sum(T, axis=(0, 2)); mean(X, axis=1); cumsum(x)
+    cumsum(X, axis=1); cumsum(T, axis=-2); cumsum(X, axis=None); cumsum(hstack([x] * 60))[::50]
     cumsum(hstack([X] * 70), axis=1)[:, ::60]; diff(x); diff(X, 2, axis=1); hstack([x, t, 1])
-    hstack([X, X]); vstack([X, y, b]); concatenate([T, 2 * T], axis=1); concatenate([X, M], axis=None)
+    hstack([X, X]); vstack([X, y, b]); concatenate([T, 2 * T], axis=1)
+    concatenate([X, M], axis=None)
     stack([y, b], axis=1); bmat([[X], [M]]); diag(x); diag(y, 1); diag(M); diag(M, -1); trace(M)
     trace(A[:, :2] @ X); vec(upper_tri(M), order="F")
     vec_to_upper_tri(y); vec_to_upper_tri(y, strict=True)
@@ -114,8 +116,8 @@ AFFINE = """
 #: Atoms for geometric and quasiconvex programs, which no convex model holds.
 NOT_CONVEX = """
     ceil(t); floor(t); sign(t); length(x); prod(x); cumprod(x); condition_number(S)
-    dist_ratio(y, b, 2 * b); gen_lambda_max(S, M); pf_eigenvalue(M); eye_minus_inv(M); resolvent(M, 2)
-    gmatmul(A, Variable(4, pos=True)); one_minus_pos(t); diff_pos(t, s)
+    dist_ratio(y, b, 2 * b); gen_lambda_max(S, M); pf_eigenvalue(M); eye_minus_inv(M)
+    resolvent(M, 2); gmatmul(A, Variable(4, pos=True)); one_minus_pos(t); diff_pos(t, s)
 """
 
 SHAPES = {"t": (), "s": (), "x": (4,), "y": (3,), "X": (2, 3), "M": (3, 3), "S": (3, 3)}
@@ -136,6 +138,9 @@ def _constants():
         "P": root @ root.T / 4 + 0.1 * np.eye(4),
         "eye": np.eye,
         "ones": np.ones,
+        "triu": np.triu,
+        "array": np.array,
+        "inf": np.inf,
         "sparse": sp.coo_array,
     }
 
@@ -171,7 +176,10 @@ class Case:
         self.expression = eval(formula, self.names)
         used = {variable.id for variable in self.expression.variables()}
         self.variables = [v for v in variables.values() if v.id in used]
-        self.convex = self.expression if self.expression.is_convex() else -self.expression
+
+    @property
+    def convex(self):
+        return self.expression if self.expression.is_convex() else -self.expression
 
     def bounded(self, level):
         """The formula within `level` of its convex side."""

@@ -155,18 +155,21 @@ class Assembly:
         for number, direct in self._direct.items():
             normal = point.subgradient[direct.index] / direct.scale
             if direct.operator.slope is not None:
-                normal = 0 * normal if is_certificate else _nearest_slope(direct, point.x, normal)
+                normal = 0 * normal if is_certificate else self._share_of(direct, point.x, normal)
             terms[number] = normal
             box[direct.index] -= normal * direct.scale
         if not is_certificate:
             box *= np.where(box > 0, point.x >= self._upper, point.x <= self._lower)
         return Solution(point.x, point.multiplier, box, tuple(terms))
 
-
-def _nearest_slope(terms: ProxTerms, x: Array, normal: Array) -> Array:
-    """The part of `normal` that elementwise terms explain. Their bounds account for the rest."""
-    assert terms.operator.slope is not None
-    target = normal[:, 0] / np.where(terms.weight > 0, terms.weight, 1.0)
-    with np.errstate(all="ignore"):
-        slope = terms.operator.slope(terms.arguments(x)[:, 0], target, terms.parameters)
-        return np.where(np.isfinite(slope), terms.weight * slope, normal[:, 0])[:, None]
+    def _share_of(self, terms: ProxTerms, x: Array, normal: Array) -> Array:
+        """The part of `normal` that elementwise terms explain. Bounds account for the rest."""
+        assert terms.operator.slope is not None
+        target = normal[:, 0] / np.where(terms.weight > 0, terms.weight, 1.0)
+        with np.errstate(all="ignore"):
+            slope = terms.operator.slope(terms.arguments(x)[:, 0], target, terms.parameters)
+            share = np.where(np.isfinite(slope), terms.weight * slope, normal[:, 0])[:, None]
+        # Where no bound of the model is reached, the rest comes from the edge of the domain.
+        at, lower, upper = (v[terms.index] for v in (x, self.model.lower, self.model.upper))
+        is_bounded = np.where((normal - share) * terms.scale > 0, at >= upper, at <= lower)
+        return np.where(is_bounded, share, normal)
