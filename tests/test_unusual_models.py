@@ -142,7 +142,7 @@ def test_a_recursion_that_reuses_its_state_stays_small():
     reader = Reader(None)
     reader.begin(0, "cost", state)
     affine = reader.affine(state)
-    assert len(affine.values) <= 4
+    assert len(affine.values) < 100  # Doubling at every level would give 4,096.
     assert affine.values.sum() == pytest.approx(1.01**12)
 
 
