@@ -11,6 +11,7 @@ import numpy as np
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError
 from asynppg.modeling.crosscheck.boxes import equivalent_within, read_boxes, with_terms
+from asynppg.modeling.crosscheck.evaluation import opaque_variables
 from asynppg.translators import internals
 from asynppg.translators.declaration import Declaration
 from asynppg.translators.export import to_cvxpy
@@ -84,10 +85,19 @@ def run(problem: cp.Problem, solver: str, *, tight: bool) -> str:
     options = _TIGHT.get(solver, {}) if tight else {}
     try:
         with quietly():
+            problem = _with_plain_objective(problem)
             problem.solve(solver=solver, ignore_dpp=True, **options)
-    except (cp.SolverError, cp.DCPError, ValueError, ArithmeticError):
+    except Exception:  # CVXPY and its solvers fail with errors of every kind.
         return "solver_error"
     return problem.status
+
+
+def _with_plain_objective(problem: cp.Problem) -> cp.Problem:
+    """CVXPY 1.9 fails on `partial_optimize` in an objective, but takes it in a constraint."""
+    if not opaque_variables([problem.objective]):
+        return problem
+    top = cp.Variable()
+    return cp.Problem(cp.Minimize(top), [problem.objective.expr <= top, *problem.constraints])
 
 
 def solve_standard_form(model: Model) -> tuple[Array, Array]:

@@ -124,8 +124,8 @@ def _check_point(
         attempts = Attempts(declaration, solver, comparison.point, comparison.ours.cost_scale)
         finding = comparison.run(attempts)
     ours, remarks = comparison.ours, []
-    if finding.ok and not ours.is_feasible(1e-3 * tol):
-        remarks.append(f"Within the tolerance, the point violates {judge.describe(ours.largest)}.")
+    if finding.ok and ours.largest.amount > 0:
+        remarks.append(f"Within the tolerance, the point misses {judge.describe(ours.largest)}.")
     return _report(
         finding,
         sign,

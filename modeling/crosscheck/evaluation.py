@@ -48,6 +48,19 @@ def is_opaque(node: Any) -> bool:
     return not plain or isinstance(node, cp.perspective | internals.SuppFuncAtom)
 
 
+def opaque_variables(items: list[Any]) -> set[int]:
+    """The ids of the variables that are in opaque terms, where they cannot be replaced."""
+    found, seen, stack = set(), set(), list(items)
+    while stack:
+        node = stack.pop()
+        if is_opaque(node):
+            found |= {variable.id for variable in node.variables()}
+        elif id(node) not in seen:
+            stack += node.args
+        seen.add(id(node))
+    return found
+
+
 class Evaluator:
     """Floating-point warnings must be off. It may overwrite the variables of opaque terms."""
 

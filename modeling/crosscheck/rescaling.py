@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.backend.arrays import Array
-from asynppg.modeling.crosscheck.evaluation import Evaluator, Point, is_opaque
+from asynppg.modeling.crosscheck.evaluation import Evaluator, Point, is_opaque, opaque_variables
 from asynppg.modeling.crosscheck.violations import ENTRYWISE
 from asynppg.translators import internals
 from asynppg.translators.variables import free_entries
@@ -40,8 +40,8 @@ class Rescaled:
 
     def __init__(self, source: cp.Problem, guide: Point) -> None:
         self._evaluate, self._guide = Evaluator(guide), guide
-        self._pinned = _opaque_variables(source)
-        self._variables = [v for v in source.variables() if v.id not in self._pinned]
+        pinned = opaque_variables([source.objective, *source.constraints])
+        self._variables = [v for v in source.variables() if v.id not in pinned]
         self._known = {id(variable): self._stand_in(variable) for variable in self._variables}
         bounds = [
             c for v in self._variables if v.attributes["bounds"] is not None for c in v.domain
@@ -115,16 +115,3 @@ class Rescaled:
 
 def _usable(size: Any) -> Array:
     return np.where(np.isfinite(size) & (size > 1e-150), size, 1.0)
-
-
-def _opaque_variables(problem: cp.Problem) -> set[int]:
-    """The ids of the variables that cannot be replaced."""
-    found, seen, stack = set(), set(), [problem.objective.expr, *problem.constraints]
-    while stack:
-        node = stack.pop()
-        if is_opaque(node):
-            found |= {variable.id for variable in node.variables()}
-        elif id(node) not in seen:
-            stack += node.args
-        seen.add(id(node))
-    return found

@@ -151,9 +151,8 @@ class Formula(Elementwise):
 
     def numeric(self, values: list[Any]) -> Any:
         points = self.table([values[k] for k in self._moving])
-        return self.template.values(points, self.constant_table(values)).reshape(
-            self.shape, order="F"
-        )[()]
+        entries = self.template.values(points, self.constant_table(values))
+        return entries.reshape(self.shape, order="F") if self.shape else entries[0]
 
     def _grad(self, values: list[Any]) -> list[Any]:
         points = self.table([values[k] for k in self._moving])

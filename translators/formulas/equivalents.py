@@ -8,17 +8,17 @@ import sympy
 
 from asynppg.backend.arrays import Array
 from asynppg.translators.formulas.intervals import Intervals
+from asynppg.translators.formulas.parabolas import NoEquivalent, joined_parabolas, times
 from asynppg.translators.formulas.parts import Part, summands
-from asynppg.translators.formulas.seams import Blocks, Flaw, check_seams, cuts
+from asynppg.translators.formulas.seams import Blocks, Flaw
+from asynppg.translators.formulas.template import in_pieces
 
 if TYPE_CHECKING:
     from asynppg.translators.formulas.atom import Formula
 
 _ATOMS = {sympy.exp: cp.exp, sympy.Abs: cp.abs, sympy.Max: cp.maximum, sympy.Min: cp.minimum}
-
-
-class _NoEquivalent(Exception):
-    pass
+#: The most entries of a formula that is written with an atom for each.
+_MOST_SINGLE_ATOMS = 100
 
 
 def equivalent(atom: "Formula", box: tuple[Array, Array] | None) -> cp.Expression | None:
@@ -30,7 +30,7 @@ def equivalent(atom: "Formula", box: tuple[Array, Array] | None) -> cp.Expressio
     try:
         with np.errstate(all="ignore"):
             written = _Writer(atom, blocks).write(atom.template.written)
-    except (_NoEquivalent, Flaw):
+    except (NoEquivalent, Flaw):
         return None
     if not (written.is_concave() if atom.bend < 0 else written.is_convex()):
         return None
@@ -49,11 +49,8 @@ class _Writer:
     def _number(self, node: Any) -> Array:
         value = np.broadcast_to(self._ranges(node)[0], self._size)
         if not np.isfinite(value).all():
-            raise _NoEquivalent
+            raise NoEquivalent
         return value
-
-    def _times(self, factor: Array, expression: cp.Expression) -> cp.Expression:
-        return cp.multiply(factor, expression) if factor.any() else cp.Constant(factor)
 
     def _used(self, node: Any) -> list[Any]:
         return [symbol for symbol in self._variables if node.has(symbol)]
@@ -73,16 +70,16 @@ class _Writer:
             return self.write(node.rewrite(sympy.exp))
         if node.func in _ATOMS:
             return _ATOMS[node.func](*map(self.write, node.args))
-        raise _NoEquivalent
+        raise NoEquivalent
 
     def _sum(self, terms: list[Any]) -> cp.Expression:
-        quadratic = [term for term in terms if self._is_quadratic(term)]
+        quadratic = [term for term in terms if self._degree(term) <= 2]
         written = [self._product(term) for term in terms if term not in quadratic]
         return sum(written, self._quadratic(quadratic))
 
-    def _is_quadratic(self, term: Any) -> bool:
+    def _degree(self, term: Any) -> float:
         polynomial = None if term.has(sympy.Piecewise) else term.as_poly(*self._variables)
-        return polynomial is not None and polynomial.total_degree() <= 2
+        return np.inf if polynomial is None else polynomial.total_degree()
 
     def _quadratic(self, terms: list[Any]) -> cp.Expression:
         # Squares as they were written keep their accuracy far from the origin.
@@ -90,7 +87,7 @@ class _Writer:
             written = sum(map(self._product, terms), cp.Constant(np.zeros(self._size)))
             if written.is_dcp():
                 return written
-        except _NoEquivalent:
+        except NoEquivalent:
             pass
         formula, origin = sympy.Add(*terms), dict.fromkeys(self._variables, 0)
         arguments = list(self._arguments.values())
@@ -101,32 +98,82 @@ class _Writer:
         for k, symbol in enumerate(self._variables):
             along = sum(cp.multiply(vectors[:, j, k], u) for j, u in enumerate(arguments))
             slope = self._number(formula.diff(symbol).subs(origin))
-            written += self._times(slope, arguments[k])
-            written += self._times(eigenvalues[:, k] / 2, cp.square(along))
+            written += times(slope, arguments[k])
+            written += times(eigenvalues[:, k] / 2, cp.square(along))
         return written
 
     def _product(self, term: Any) -> cp.Expression:
         factor, rest = term.as_independent(*self._variables, as_Add=False)
         if rest.is_Piecewise:
             return self._pieces(term)
-        written = self._entropy(rest) if rest.is_Mul else self.write(rest)
-        return self._times(self._number(factor), written)
+        written = self._factors(rest) if rest.is_Mul else self.write(rest)
+        return times(self._number(factor), written)
 
-    def _entropy(self, product: Any) -> cp.Expression:
-        """v log(u), where v is a constant multiple of u."""
+    def _factors(self, product: Any) -> cp.Expression:
+        """The products of varying factors that CVXPY has atoms for."""
         for factor in product.args:
+            rest = product / factor
             if factor.func is sympy.log:
-                ratio = sympy.cancel(product / factor / factor.args[0])
-                if not self._used(ratio):
-                    return self._times(-self._number(ratio), cp.entr(self.write(factor.args[0])))
-        raise _NoEquivalent
+                return self._entropy(rest, factor.args[0])
+            is_even_power = rest.is_Pow and rest.exp.is_even
+            # SymPy writes |u|^3 as u^2 |u|.
+            if is_even_power and factor == abs(rest.base):
+                return self._power(factor, rest.exp + 1)
+            if is_even_power and rest.exp == 2 and factor.is_Pow and factor.exp == -1:
+                return self._square_over(rest.base, factor.base)
+        top, bottom = sympy.fraction(product)
+        if len(used := self._used(product)) == 1 and self._degree(top) == self._degree(bottom) == 1:
+            whole, remainder = sympy.div(top, bottom, used[0])
+            return self._number(whole) + times(self._number(remainder), self._power(bottom, -1))
+        return self._mean(*zip(*(factor.as_base_exp() for factor in product.args)))
+
+    def _require_positive(self, node: Any) -> None:
+        if not np.all(self._ranges(node)[0] > 0):
+            raise NoEquivalent
+
+    def _entropy(self, factor: Any, inner: Any) -> cp.Expression:
+        """factor * log(inner)."""
+        ratio = sympy.cancel(factor / inner)
+        if not self._used(ratio):
+            return times(-self._number(ratio), cp.entr(self.write(inner)))
+        self._require_positive(ratio)
+        return cp.rel_entr(self.write(factor), self.write(ratio))
+
+    def _square_over(self, top: Any, bottom: Any) -> cp.Expression:
+        self._require_positive(bottom)
+        if self._size > _MOST_SINGLE_ATOMS:
+            raise NoEquivalent
+        above, below = self.write(top), self.write(bottom)
+        return cp.hstack([cp.quad_over_lin(above[k], below[k]) for k in range(self._size)])
+
+    def _mean(self, bases: Any, exponents: Any) -> cp.Expression:
+        """A product of powers whose exponents add up to at most 1, as in Cobb-Douglas."""
+        weights = [self._exponent(exponent) for exponent in exponents]
+        if min(weights) <= 0 or sum(weights) > 1 + 1e-15:
+            raise NoEquivalent
+        rows = [self.write(base) for base in bases]
+        if sum(weights) < 1 - 1e-15:
+            rows, weights = [*rows, np.ones(self._size)], [*weights, 1 - sum(weights)]
+        return cp.geo_mean(cp.vstack(rows), weights, axis=0, approx=False)
+
+    def _exponent(self, node: Any) -> float:
+        """CVXPY's atoms take one exponent for all entries."""
+        node = sympy.sympify(node)
+        if self._used(node) or np.ptp(self._number(node)) > 0:
+            raise NoEquivalent
+        return float(self._number(node)[0])
 
     def _power(self, base: Any, exponent: Any) -> cp.Expression:
         if not self._used(base):
             return cp.exp(cp.multiply(self._number(sympy.log(base)), self.write(exponent)))
-        if self._used(exponent) or np.ptp(self._number(exponent)) > 0:
-            raise _NoEquivalent
-        power, inner = float(self._number(exponent)[0]), self.write(base)
+        power = self._exponent(exponent)
+        if power == 0.5 and base.is_Add and (length := self._length(base)) is not None:
+            return length
+        if 0 < power < 1 and base.is_Mul and all(map(self._used, base.args)):
+            for factor in base.args:
+                self._require_positive(factor)
+            return self._mean(base.args, [exponent] * len(base.args))
+        inner = self.write(base)
         if power == 1:
             return inner
         if power == 2:
@@ -139,45 +186,34 @@ class _Writer:
             if np.all(high <= 0):
                 return (-1) ** power * cp.power(-inner, power, approx=False)
             if not np.all(low >= 0):
-                raise _NoEquivalent
+                raise NoEquivalent
         return cp.power(inner, power, approx=False)
 
+    def _factored(self, total: Any) -> list[tuple[Array, Any]]:
+        """The terms of a sum, each as its constant factor and the rest."""
+        pairs = (term.as_independent(*self._variables, as_Add=False) for term in total.args)
+        return [(self._number(factor), rest) for factor, rest in pairs]
+
+    def _length(self, total: Any) -> cp.Expression | None:
+        """The root of a sum of squares."""
+        legs = []
+        for factor, rest in self._factored(total):
+            if np.any(factor < 0) or not (rest == 1 or (rest.is_Pow and rest.exp == 2)):
+                return None
+            legs.append(cp.multiply(np.sqrt(factor), self.write(rest.as_base_exp()[0])))
+        return cp.norm(cp.vstack(legs), axis=0)
+
     def _log(self, inner: Any) -> cp.Expression:
-        terms = sympy.Add.make_args(inner)
-        if len(terms) > 1 and all(t.func is sympy.exp or not self._used(t) for t in terms):
-            logs = [t.args[0] if t.func is sympy.exp else sympy.log(t) for t in terms]
-            return cp.log_sum_exp(cp.vstack([self.write(log) for log in logs]), axis=0)
+        total = inner.rewrite(sympy.exp) if inner.func is sympy.cosh else inner
+        terms = self._factored(total) if total.is_Add else []
+        if terms and all(np.all(c > 0) and (t == 1 or t.func is sympy.exp) for c, t in terms):
+            logs = [np.log(c) + self.write(t.args[0] if t.args else sympy.S.Zero) for c, t in terms]
+            return cp.log_sum_exp(cp.vstack(logs), axis=0)
         return cp.log(self.write(inner))
 
     def _pieces(self, term: Any) -> cp.Expression:
-        """Parabolas in one variable that join smoothly: a tangent, plus each one's bend."""
-        symbol, *others = self._used(term)
-        factor, pieces = term.as_independent(symbol, as_Add=False)
-        if others or not all(self._is_quadratic(piece) for piece, _ in pieces.args):
-            raise _NoEquivalent
-        part, endless = (
-            Part([term], [symbol], self._template.constants),
-            np.full((self._size, 1), np.inf),
-        )
-        blocks = Blocks(-endless, endless, self._blocks.constants)
-        check_seams(part, blocks)
-        knots = np.sort(
-            [place for _, place in cuts(part, blocks)] or [np.zeros(self._size)], axis=0
-        )
-
-        def at(quantity: Any, point: Array) -> Array:
-            value = Intervals(blocks.at(point[:, None]).ranges(part))(quantity)[0]
-            if not np.isfinite(value).all():
-                raise _NoEquivalent
-            return np.broadcast_to(value, self._size)
-
-        u, half_bend = self._arguments[symbol], part.gradient[0].diff(symbol) / 2
-        first, last = knots[0], knots[-1]
-        written = at(part.formula, first) + self._times(at(part.gradient[0], first), u - first)
-        written += self._times(at(half_bend, first - 1 - abs(first)), cp.square(cp.pos(first - u)))
-        written += self._times(at(half_bend, last + 1 + abs(last)), cp.square(cp.pos(u - last)))
-        for left, right in zip(knots, knots[1:]):
-            width = right - left
-            ramp = cp.huber(cp.pos(u - left) / np.where(width > 0, width, 1.0))
-            written += self._times(at(half_bend, left + width / 2) * width**2, ramp)
-        return written
+        used = self._used(term)
+        if len(used) > 1:
+            raise NoEquivalent
+        part = Part([in_pieces(term)], used, self._template.constants)
+        return joined_parabolas(part, self._blocks.constants, self._arguments[used[0]])

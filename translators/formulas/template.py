@@ -45,13 +45,13 @@ class Template:
 
     def __init__(self, written: Any, variables: Sequence[Any], constants: Sequence[Any]) -> None:
         self.written, self.variables, self.constants = written, tuple(variables), tuple(constants)
-        #: The same function, in terms of Piecewise and the backend's functions.
-        self.formula = written
-        for kind, rewrite in _REWRITES.items():
-            self.formula = self.formula.replace(kind, rewrite)
+        self.formula = in_pieces(written)
         self.gradient = [derivative(self.formula, symbol) for symbol in self.variables]
         self.program = compile_program(self.formula, self.gradient, [*variables, *constants])
         self.operator = self.program.operator()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared_template, (self.written, self.variables, self.constants)
 
     @functools.cached_property
     def parts(self) -> list[Part]:
@@ -95,7 +95,16 @@ class Template:
         return lambda arguments, constants: evaluate(arguments, constants).reshape(-1, size, size)
 
 
-template_for = functools.cache(Template)
+@functools.cache
+def _shared_template(written: Any, variables: tuple[Any], constants: tuple[Any]) -> Template:
+    return Template(written, variables, constants)
+
+
+def in_pieces(formula: Any) -> Any:
+    """The same function, in terms of Piecewise and the backend's functions."""
+    for kind, rewrite in _REWRITES.items():
+        formula = formula.replace(kind, rewrite)
+    return formula
 
 
 def extract(formula: Any, varying: Sequence[Any], fixed: Sequence[Any]) -> tuple[Template, Array]:
@@ -108,7 +117,7 @@ def extract(formula: Any, varying: Sequence[Any], fixed: Sequence[Any]) -> tuple
     constants = sympy.symbols(f"c:{len(fixed) + len(decimals)}", real=True)
     names = dict(zip([*varying, *fixed, *decimals], [*variables, *constants]))
     names |= {number: exact(number) for number in exponents}
-    template = template_for(formula.xreplace(names), tuple(variables), tuple(constants))
+    template = _shared_template(formula.xreplace(names), tuple(variables), tuple(constants))
     return template, np.array(decimals, dtype=float)
 
 
