@@ -86,7 +86,8 @@ def run(problem: cp.Problem, solver: str, *, tight: bool) -> str:
     try:
         with quietly():
             problem = _with_plain_objective(problem)
-            problem.solve(solver=solver, ignore_dpp=True, **options)
+            # A warm start would bring the last attempt's settings with it.
+            problem.solve(solver=solver, ignore_dpp=True, warm_start=False, **options)
     except Exception:  # CVXPY and its solvers fail with errors of every kind.
         return "solver_error"
     return problem.status

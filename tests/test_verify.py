@@ -201,6 +201,26 @@ def test_units_do_not_matter(cost, best, factor, unit):
         assert not problem.verify().ok
 
 
+@pytest.mark.parametrize("factor", [1e-10, 1, 1e10])
+@pytest.mark.parametrize("cost", [cp.sum_squares, cp.norm1, lambda x: cp.sum_squares(x - 1)])
+def test_a_solution_at_zero_passes(cost, factor):
+    x, y = cp.Variable(3), cp.Variable(3)
+    agents = [ap.Agent("a", cost=factor * cost(x)), ap.Agent("b", cost=factor * cp.norm1(5 * y))]
+    problem = ap.Problem(agents, [x == y])
+    problem.solve()
+    assert problem.verify().ok
+    x.value = y.value = np.full(3, 0.01)
+    assert not problem.verify().ok
+
+
+def test_a_failed_tight_solve_does_not_spoil_the_next():
+    u, v = cp.Variable(bounds=[0, 9]), cp.Variable(bounds=[0, 100])
+    agents = [ap.Agent("a", smooth=cp.square(cp.pos(1 - u))), ap.Agent("b", variables=[v])]
+    problem = ap.Problem(agents, [u <= v])
+    problem.solve(method="paper", beta=0.01, max_slots=10)
+    assert problem.result.bound().optimum == pytest.approx(0, abs=1e-6)
+
+
 def test_a_wrong_point_of_cvxpys_own_fails():
     x = cp.Variable(2)
     problem = alone(1e-10 * (x[0] ** 2 + 3 * x[1] ** 2), [cp.sum(x) == 1, x >= 0])

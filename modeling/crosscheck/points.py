@@ -1,5 +1,6 @@
 """The verdict on a point: Asyn-PPG's against those of the reference solves."""
 
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -13,6 +14,10 @@ from asynppg.modeling.crosscheck.evaluation import Point, Values
 ROUNDING = 1e-10
 # A point that has drifted far along a flat direction must not widen its own tolerances.
 _FARTHEST_DRIFT = 100
+# A point below this share of what is negligible is zero. At any other, at most the second share
+# of its largest entry is negligible.
+_NOISE, _MOST_NEGLIGIBLE = 1e-3, 0.1
+# Points that differ by this share of the largest entry are worth a remark.
 _APART = 1e-2
 
 
@@ -50,7 +55,7 @@ class Comparison:
     ) -> None:
         self._judge, self._duals, self._negligible = judge, duals, negligible
         self._tol, self._certified_cost = tol, certified_cost
-        self.point = Point.of(values, negligible)
+        self.point = Point.of(values, self._floors(values))
         self.ours = judge.assess(self.point)
         self._rivals: list[_Rival] = []
         self._failures: list[Reference] = []
@@ -65,13 +70,31 @@ class Comparison:
                 break
         return self._finding()
 
+    def _floors(self, *points: Values) -> Values:
+        """What is negligible: the solver's estimate, unless the points themselves belie it."""
+        estimate = self._negligible
+        is_noise = all(np.all(np.abs(p[k]) <= _NOISE * estimate[k]) for p in points for k in p)
+        if is_noise and self._is_zero_feasible:
+            return estimate
+        most = _MOST_NEGLIGIBLE * max(map(_largest, points))
+        if not 0 < most < _largest(estimate):
+            return estimate
+        return {key: np.minimum(size, most) for key, size in estimate.items()}
+
+    @functools.cached_property
+    def _is_zero_feasible(self) -> bool:
+        zeros = {key: np.zeros_like(size) for key, size in self._negligible.items()}
+        return self._judge.assess(Point(zeros, self._negligible)).is_feasible(ROUNDING)
+
     def _meet(self, found: Reference) -> _Rival:
-        point = Point.of(self.point.values | found.values, self._negligible)
+        values = self.point.values | found.values
+        floors = self._floors(self.point.values, values)
+        point, own = Point.of(values, floors), Point.of(self.point.values, floors)
         theirs = self._judge.assess(point)
-        reach = _FARTHEST_DRIFT * _largest(point.sizes)
-        if theirs.is_feasible(self._tol) and _largest(self.point.sizes) > reach:
-            sizes = {key: np.minimum(size, reach) for key, size in self.point.sizes.items()}
-            self.ours = self._judge.assess(Point(self.point.values, sizes))
+        reach = _FARTHEST_DRIFT * _largest(point.sizes) if theirs.is_feasible(self._tol) else np.inf
+        if floors is not self._negligible or _largest(own.sizes) > reach:
+            sizes = {key: np.minimum(size, reach) for key, size in own.sizes.items()}
+            self.ours = self._judge.assess(Point(own.values, sizes))
         lead = theirs.varying_cost - self.ours.varying_cost
         scale = np.fmax(theirs.cost_scale, self.ours.cost_floor)
         gap = 0.0 if lead == 0 else np.abs(lead) / scale
@@ -174,7 +197,7 @@ class Comparison:
 
 
 def _largest(values: Values) -> float:
-    return max(float(np.max(value, initial=0.0)) for value in values.values())
+    return max(float(np.abs(value).max(initial=0.0)) for value in values.values())
 
 
 def largest_difference(ours: Values | Duals, theirs: Values | Duals) -> float:
