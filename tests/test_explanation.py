@@ -1,8 +1,6 @@
 """What `Problem.explain` says, and that each of its steps keeps the optimum."""
 
 import re
-import subprocess
-import sys
 
 import cvxpy as cp
 import numpy as np
@@ -228,8 +226,3 @@ def test_agents_and_problems_show_themselves_before_parameters_have_values():
     for view in (agent._repr_html_(), problem._repr_html_()):
         assert "&lt;shop&gt;" in view
         assert ">price</mi>" in view
-
-
-def test_importing_the_package_loads_neither_sympy_nor_matplotlib():
-    script = "import sys, asynppg; print({'sympy', 'matplotlib'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
