@@ -92,7 +92,7 @@ def time_clocks(problem, client):
 def report_speed_up(units, local, one, two):
     print(f"\nSolving the dispatch model with {units:,} agents and costs of power 1.7")
     print(f"{'':22} {'slots':>6} {'seconds':>8} {'ms a slot':>10}")
-    rows = {"no cluster": local}
+    rows = {"no cluster, threads": local}
     for name in CLOCKS:
         rows |= {f"{name}, 1 worker": one[name], f"{name}, 2 workers": two[name]}
     for name, timing in rows.items():
@@ -106,12 +106,12 @@ def report_speed_up(units, local, one, two):
 
 
 def report_estimate(units, seconds_per_slot, cpu_per_worker):
-    """A slot takes the workers' share of the work or the solving process's, whichever is longer."""
-    print(f"\nESTIMATE for {ESTIMATED_WORKERS} workers at their own pace, not a measurement")
-    print(f"{'agents':>12} {'ms a slot, 1':>13} {'ms a slot':>10} {'speed-up':>9}")
+    """A slot takes one worker's share of the work, plus the solving process's time for them all."""
+    print(f"\nESTIMATE of a slot on {ESTIMATED_WORKERS} workers at their own pace, not a measurement")
+    print(f"{'agents':>12} {'ms, 1 worker':>13} {'ms, all':>10} {'speed-up':>9}")
     for multiple in (1, 10, 100):
         alone = multiple * seconds_per_slot
-        shared = max(alone / ESTIMATED_WORKERS, ESTIMATED_WORKERS * cpu_per_worker)
+        shared = alone / ESTIMATED_WORKERS + ESTIMATED_WORKERS * cpu_per_worker
         print(
             f"{multiple * units:12,} {alone * 1e3:13,.0f} {shared * 1e3:10,.0f} "
             f"{alone / shared:8.1f}x"

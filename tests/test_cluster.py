@@ -1,6 +1,7 @@
 """Solves on two real worker processes."""
 
 import asyncio
+import os
 import runpy
 import subprocess
 import sys
@@ -23,6 +24,7 @@ from cluster_support import (
     restore_slots,
     storage,
 )
+from matplotlib.figure import Figure
 from support import DELAYED, assert_agrees_with_cvxpy
 
 import asynppg as ap
@@ -161,6 +163,8 @@ def test_the_fast_worker_fills_the_slow_ones_slot(straggling_client):
     assert updates.min() == 1 and updates.max() <= width
     assert np.median(updates[:, 0]) == 1 < np.median(updates[:, -1])
     assert set(result.history.delays(result.slots)) == {0, width}
+    axes = ap.plots.clock(problem, ax=Figure().add_subplot(), slots=3)
+    assert [label.get_text() for label in axes.get_yticklabels()][0] == "UC 1"
 
 
 def test_slots_overlap_however_long_they_take(client):
@@ -225,6 +229,16 @@ def test_consensus_traffic_grows_with_the_edges_between_workers(client):
     assert 1 <= (across - one) / (20 * 2 * 10 * 4 * 8) < 1.3
 
 
+def test_agents_are_divided_by_work_and_not_by_number(straggling_client):
+    small = [cp.Variable(10) for _ in range(10)]
+    variables = [cp.Variable(100), *small]
+    agents = [ap.Agent(f"a{k}", cost=cp.sum_squares(x)) for k, x in enumerate(variables)]
+    problem = ap.Problem(agents, [sum(cp.sum(x) for x in variables) == 1])
+    problem.solve(client=straggling_client, tol=0, max_slots=40)
+    updates = problem.result.history.clock(40).sum(axis=0)
+    assert updates[0] < updates[1] and (updates[1:] == updates[1]).all()
+
+
 def test_two_solves_share_a_client_at_once(client):
     problems = [market(), lasso()]
     expected = [problem.to_cvxpy().solve(solver="CLARABEL") for problem in problems]
@@ -270,6 +284,13 @@ def test_it_runs_in_a_notebook(client):
     notebook = nbformat.v4.new_notebook(cells=[cell])
     nbclient.NotebookClient(notebook, startup_timeout=int(PATIENCE)).execute()
     assert [output.text for output in notebook.cells[0].outputs] == ["-1151.1\n"]
+
+
+def test_the_local_cluster_listens_on_loopback_only(client):
+    psutil = pytest.importorskip("psutil")
+    processes = [psutil.Process(number) for number in [None, *client.run(os.getpid).values()]]
+    sockets = [socket for process in processes for socket in process.net_connections("tcp")]
+    assert {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"} == {"127.0.0.1"}
 
 
 def test_unusable_clients_are_refused(client):
