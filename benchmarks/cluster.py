@@ -107,7 +107,9 @@ def report_speed_up(units, local, one, two):
 
 def report_estimate(units, seconds_per_slot, cpu_per_worker):
     """A slot takes one worker's share of the work, plus the solving process's time for them all."""
-    print(f"\nESTIMATE of a slot on {ESTIMATED_WORKERS} workers at their own pace, not a measurement")
+    print(
+        f"\nESTIMATE of a slot on {ESTIMATED_WORKERS} workers at their own pace, not a measurement"
+    )
     print(f"{'agents':>12} {'ms, 1 worker':>13} {'ms, all':>10} {'speed-up':>9}")
     for multiple in (1, 10, 100):
         alone = multiple * seconds_per_slot

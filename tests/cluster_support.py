@@ -77,15 +77,14 @@ def _remains_on_worker(dask_worker):
     return remains(dask_worker) + list(dask_worker.state.tasks)
 
 
-def _count_shards():
-    gc.collect()
-    return sum(type(held) is Shard for held in gc.get_objects())
+def _holds_a_shard():
+    return any(type(held) is Shard for held in gc.get_objects())
 
 
 def assert_nothing_is_left(client):
     wait_until(lambda: not any(client.run(_remains_on_worker).values()))
-    assert not remains(client.cluster.scheduler)
-    assert not any(client.run(_count_shards).values())
+    wait_until(lambda: not remains(client.cluster.scheduler))
+    assert not any(client.run(_holds_a_shard).values())
 
 
 _RUN = Shard.run

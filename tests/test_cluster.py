@@ -3,7 +3,6 @@
 import asyncio
 import os
 import runpy
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -315,11 +314,7 @@ def test_an_asynchronous_client_works_from_a_thread(client):
     assert asyncio.run(solve_both_ways()) == pytest.approx(-1151.07198)
 
 
-def test_without_the_extra_the_error_says_how_to_install_it():
-    script = (
-        "import sys; sys.modules['dask'] = sys.modules['distributed'] = None\n"
-        "from asynppg.demos import market\n"
-        "market().problem.solve(client=object())"
-    )
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "ModelError" in run.stderr and "pip install '.[cluster]'" in run.stderr
+def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ap.ModelError, match=r"pip install '\.\[cluster\]'"):
+        market().solve(client=object())

@@ -45,6 +45,7 @@ def started():
 def client(started, monkeypatch):
     """Two workers, whose state is saved before every slot, so that no test depends on the time."""
     monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
+    started.cluster.scale(2)
     started.wait_for_workers(2, timeout=PATIENCE)
     return started
 
@@ -227,15 +228,12 @@ def test_with_no_worker_left_the_state_is_kept_for_a_warm_start(client, monkeypa
     cold.solve()
     monkeypatch.setattr("asynppg.backend.cluster.staffing.WAIT_SECONDS", 1.0)
     at_slot(monkeypatch, 100, remove_workers)
-    try:
-        with pytest.raises(ClusterError, match="No worker is left.*goes on from there"):
-            problem.solve(client=client, tol=0)
-        assert problem.status == "solver_error" and problem.result.workers == 0
-        np.testing.assert_allclose(point(problem), point(cold), atol=5)
-        with pytest.raises(ClusterError, match="No worker is available"):
-            problem.solve(client=client)
-    finally:
-        client.cluster.scale(2)
+    with pytest.raises(ClusterError, match="No worker is left.*goes on from there"):
+        problem.solve(client=client, tol=0)
+    assert problem.status == "solver_error" and problem.result.workers == 0
+    np.testing.assert_allclose(point(problem), point(cold), atol=5)
+    with pytest.raises(ClusterError, match="No worker is available"):
+        problem.solve(client=client)
     problem.solve()
     assert problem.status == "optimal" and problem.result.slots < cold.result.slots
 

@@ -50,7 +50,7 @@ class _Request:
 class Workers:
     """One link for each of `addresses`. Requests are answered in order, and may be sent ahead.
 
-    `on_loss` is told of a lost worker before `TeamLost` is raised.
+    `on_loss` is told of the lost workers before `TeamLost` is raised.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Workers:
         addresses: Sequence[str],
         limits: Limits,
         traffic: Traffic,
-        on_loss: Callable[[Loss], None],
+        on_loss: Callable[[list[Loss]], None],
     ) -> None:
         self._client, self._limits, self._traffic, self._on_loss = client, limits, traffic, on_loss
         self._loop = client.loop.asyncio_loop
@@ -68,7 +68,7 @@ class Workers:
         self._unsettled: deque[_Request] = deque()
         # The event loop's thread alone changes these two.
         self._awaited: list[deque[_Request]] = [deque() for _ in addresses]
-        self._failure: tuple[int, Exception] | None = None
+        self._failures: list[tuple[int, Exception]] = []
         self._links = [
             Link(client, address, partial(self._hear, shard), partial(self._fail, shard))
             for shard, address in enumerate(addresses)
@@ -118,7 +118,7 @@ class Workers:
         for link, awaited, payload in zip(self._links, self._awaited, payloads):
             awaited.append(request)
             link.outbox.put_nowait(payload)
-        if self._failure:
+        if self._failures:
             request.ended.set()
 
     def _hear(self, shard: int, payload: bytes) -> None:
@@ -128,7 +128,7 @@ class Workers:
             request.ended.set()
 
     def _fail(self, shard: int, error: Exception) -> None:
-        self._failure = self._failure or (shard, error)
+        self._failures.append((shard, error))
         for awaited in self._awaited:
             for request in awaited:
                 request.ended.set()
@@ -137,26 +137,35 @@ class Workers:
         began = time.monotonic()
         while not request.ended.wait(_POLL_SECONDS):
             self._check_patience(began)
-        if self._failure and len(request.replies) < len(self._links):
-            shard, error = self._failure
-            if isinstance(error, ClusterError):
-                raise error
-            link = self._links[shard]
-            self._lose(Loss(link.address, str(error) or repr(error), not link.was_opened))
+        if len(request.replies) < len(self._links):
+            self._lose([_loss(self._links[shard], error) for shard, error in self._failures])
 
     def _check_patience(self, began: float) -> None:
         now = time.monotonic()
         is_overdue = now - began > _GRACE_SECONDS + 2 * self.checkpoint.seconds_to_save
         if (self._limits.cut_short() and is_overdue) or self._client.status != "running":
             raise TeamLost(*self.checkpoint.state)
-        for link in self._links:
-            # Silence counts only while this process listens: it may have been suspended itself.
-            if now - max(link.last_heard, began) > self._silence:
-                self._lose(Loss(link.address, f"it was silent for {self._silence:g} s", True))
+        # Silence counts only while this process listens: it may have been suspended itself.
+        silences = {link.address: now - max(link.last_heard, began) for link in self._links}
+        if max(silences.values()) > self._silence:
+            # Workers that vanished together are given up together, and not one time-out apart.
+            self._lose(
+                [
+                    Loss(address, f"it was silent for {seconds:.0f} s", is_final=True)
+                    for address, seconds in silences.items()
+                    if seconds > self._silence / 2
+                ]
+            )
 
-    def _lose(self, loss: Loss) -> NoReturn:
-        self._on_loss(loss)
+    def _lose(self, losses: list[Loss]) -> NoReturn:
+        self._on_loss(losses)
         raise TeamLost(*self.checkpoint.state)
+
+
+def _loss(link: Link, error: Exception) -> Loss:
+    if isinstance(error, ClusterError):  # No other team would fare better.
+        raise error
+    return Loss(link.address, str(error) or repr(error), is_final=not link.was_opened)
 
 
 def _result(link: Link, payload: bytes) -> Any:

@@ -48,7 +48,7 @@ class Staffing:
         self.traffic.workers = len(set(seats))
         bounds = schedule.bounds() if isinstance(schedule, ObservedSchedule) else schedule
         hub = Shard(division.hub, bounds, caution, paper) if division.hub else None
-        crew = Workers(self._client, seats, self._limits, self.traffic, self._note_loss)
+        crew = Workers(self._client, seats, self._limits, self.traffic, self._note_losses)
         self._last_crew = crew
         try:
             crew.send("build", [(part, bounds, caution, paper) for part in division.parts])
@@ -59,11 +59,10 @@ class Staffing:
             crew.close()
             raise
 
-    def _note_loss(self, loss: Loss) -> None:
-        self.traffic.lost_workers.add(loss.address)
-        if loss.is_final:
-            self._unreachable.add(loss.address)
-        self._last_loss = f"The last to be lost was {loss.address}: {loss.cause}. "
+    def _note_losses(self, losses: list[Loss]) -> None:
+        self.traffic.lost_workers.update(loss.address for loss in losses)
+        self._unreachable.update(loss.address for loss in losses if loss.is_final)
+        self._last_loss = f"The worker at {losses[-1].address} was lost: {losses[-1].cause}. "
         made_progress = self._last_crew is not None and self._last_crew.checkpoint.count > 1
         self._failed_teams = 0 if made_progress else self._failed_teams + 1
 
@@ -79,8 +78,7 @@ class Staffing:
                 break
             time.sleep(_POLL_SECONDS)
         self.traffic.workers = 0
-        lost = len(self.traffic.lost_workers)
-        cause = f"is left ({lost} lost)" if lost else "is available"
+        cause = "is left" if self.traffic.lost_workers else "is available"
         raise ClusterError(
             f"No worker {cause}, and none joined the cluster in time (a solve waits for up to "
             f"{WAIT_SECONDS:g} s). {self._last_loss}Start workers, or solve without client=."
