@@ -60,7 +60,7 @@ def local_client(workers: int) -> Iterator[Any]:
         scheduler_kwargs=no_dashboard,
         memory_limit=0,
         preload=[_IGNORE_CTRL_C],
-        silence_logs=logging.ERROR,
+        silence_logs=logging.CRITICAL,  # A heartbeat that races the shutdown is logged as an error.
     )
     with cluster, distributed.Client(cluster, set_as_default=False) as client:
         yield client
