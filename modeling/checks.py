@@ -12,7 +12,7 @@ from asynppg.backend.errors import ModelError
 from asynppg.modeling.kinks import find_kink
 from asynppg.translators import internals
 from asynppg.translators.formulas.atom import oriented
-from asynppg.translators.naming import brief
+from asynppg.translators.naming import brief, kind_of
 from asynppg.translators.variables import attribute_fault
 
 _COMPLEX = "is complex. Only real models are supported: state real and imaginary parts separately"
@@ -20,16 +20,18 @@ _COMPLEX = "is complex. Only real models are supported: state real and imaginary
 
 def listed(given: Any) -> Iterator[Any]:
     """The items of a list, a generator or a nesting of them; anything else is one item."""
-    single = cp.Expression | cp.Constraint | str | Mapping
-    if (
-        isinstance(given, single)
-        or not isinstance(given, Iterable)
-        or getattr(given, "ndim", 1) == 0
-    ):
+    if isinstance(given, cp.Expression | cp.Constraint | str | Mapping) or _is_numbers(given):
         yield given
+    elif not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
+        yield given[()] if isinstance(given, np.ndarray) else given
     else:
         for item in given:
             yield from listed(item)
+
+
+def _is_numbers(given: Any) -> bool:
+    """Whether it is an array of numbers, which stands for one vector and not for a list."""
+    return getattr(getattr(given, "dtype", None), "kind", None) in ("f", "i", "u")
 
 
 def cost_terms(
@@ -37,31 +39,33 @@ def cost_terms(
 ) -> list[cp.Expression]:
     """The terms given for a keyword, as convex expressions. A population's may be vectors."""
     terms = []
-    if isinstance(given, np.ndarray) and given.dtype != object and given.size > 1:
-        given = cp.Constant(given)
-    for item in listed(given):
-        if isinstance(item, numbers.Real | np.ndarray) and np.isrealobj(item):
-            if not np.isfinite(item):
-                raise ModelError(
-                    f"The {keyword} term `{item}` of {where} is not a finite number. "
-                    "Check its data."
-                )
-            if item != 0:
-                terms.append(cp.Constant(item))
+    for item in listed(() if given is None else given):
+        if isinstance(item, numbers.Real) and not item:
             continue
-        if not isinstance(item, cp.Expression):
-            mend = "Pass a CVXPY expression"
-            if isinstance(item, cp.Constraint):
-                mend = "Pass it with the constraints"
-            elif isinstance(item, cp.Minimize | cp.Maximize):
-                mend = "Pass the expression to minimize, without Minimize or Maximize"
-            raise ModelError(
-                f"The {keyword} term `{brief(item)}` of {where} is a {type(item).__name__}. {mend}."
-            )
-        terms.append(item if item.is_convex() else oriented(item))
-        if fault := _cost_fault(terms[-1], keyword, vectors):
+        term = item
+        if isinstance(item, numbers.Real) or _is_numbers(item):
+            term = cp.Constant(np.asarray(item, dtype=float))
+        elif isinstance(item, cp.Expression) and not item.is_convex():
+            term = oriented(item)
+        if fault := _type_fault(term) or _cost_fault(term, keyword, vectors):
             raise ModelError(f"The {keyword} term `{brief(item)}` of {where} {fault}.")
+        terms.append(term)
     return terms
+
+
+def _type_fault(term: Any) -> str | None:
+    if isinstance(term, cp.Constant) and not np.isfinite(term.value.sum()):
+        return "is not a finite number. Check its data"
+    if isinstance(term, cp.Expression):
+        return None
+    if type(term).__module__.startswith("sympy"):
+        return "is a SymPy formula. Tie its symbols to variables with symbolic()"
+    mend = "Pass a CVXPY expression"
+    if isinstance(term, cp.Constraint):
+        mend = "Pass it with the constraints"
+    elif isinstance(term, cp.Minimize | cp.Maximize):
+        mend = "Pass the expression to minimize, without Minimize or Maximize"
+    return f"is {kind_of(term)}. {mend}"
 
 
 def _cost_fault(term: cp.Expression, keyword: str, vectors: bool) -> str | None:
@@ -113,9 +117,7 @@ def constraint_list(given: Any, noun: str, where: str) -> list[Any]:
 
 def _constraint_fault(item: Any) -> str | None:
     if not isinstance(item, cp.Constraint):
-        return (
-            f"is a {type(item).__name__}, not a constraint. Compare expressions with ==, <= or >="
-        )
+        return f"is {kind_of(item)}, not a constraint. Compare expressions with ==, <= or >="
     if isinstance(item, cp.FiniteSet):
         return "is a discrete choice, which is not convex. Relax it to bounds"
     if any(arg.is_complex() for arg in item.args):
@@ -146,7 +148,7 @@ def variables_in(items: Iterable[Any], where: str) -> dict[int, cp.Variable]:
             seen.add(id(node))
             if isinstance(node, internals.Equality | internals.Inequality):
                 _warn_of_broadcast(node.expr, where)
-            elif isinstance(node, internals.AddExpression | cp.multiply):
+            elif isinstance(node, internals.AddExpression | cp.multiply | internals.Elementwise):
                 _warn_of_broadcast(node, where)
             stack.extend(internals.visible_parts(node)[::-1])
     return found
@@ -155,7 +157,7 @@ def variables_in(items: Iterable[Any], where: str) -> dict[int, cp.Variable]:
 def _warn_of_broadcast(node: Any, where: str) -> None:
     if len(node.shape) == 2 and node.shape[0] == node.shape[1] > 1:
         n = node.shape[0]
-        shapes = {arg.args[0].shape for arg in node.args if isinstance(arg, cp.broadcast_to)}
+        shapes = {(a.args[0] if isinstance(a, cp.broadcast_to) else a).shape for a in node.args}
         if {(n,), (n, 1)} <= shapes:
             warnings.warn(
                 f"In `{brief(node)}` of {where}, the shapes ({n},) and ({n}, 1) broadcast into a "

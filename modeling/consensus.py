@@ -53,6 +53,12 @@ def consensus(variables: Any, graph: Any) -> list[cp.Constraint]:
             f"`{brief(listed[np.argmax(piece != piece[0])])}`, so they would not have to agree. "
             f"Add edges between its {pieces} pieces."
         )
+    for i, j in edges:
+        if listed[i] is listed[j]:
+            raise ModelError(
+                f"consensus() was given the same variable, `{brief(listed[i])}`, for two nodes. "
+                "Make a cp.Variable for each."
+            )
     return [listed[i] == listed[j] for i, j in edges]
 
 

@@ -1,12 +1,13 @@
 """From agents and coupling to a `Declaration`, with the checks that span agents."""
 
+import re
 from typing import Any
 
 from asynppg.backend.errors import ModelError
 from asynppg.modeling import checks
 from asynppg.modeling.agent import Agent
 from asynppg.translators.declaration import Declaration
-from asynppg.translators.naming import brief
+from asynppg.translators.naming import brief, kind_of
 
 
 def agent_list(given: Any) -> tuple[Agent, ...]:
@@ -17,12 +18,20 @@ def agent_list(given: Any) -> tuple[Agent, ...]:
     for agent in agents:
         if not isinstance(agent, Agent):
             raise ModelError(
-                f"A Problem takes a list of Agent objects, not a {type(agent).__name__}. For an "
+                f"A Problem takes a list of Agent objects, not {kind_of(agent)}. For an "
                 "existing CVXPY problem, use Problem.from_cvxpy."
             )
         if agent.name in names:
             raise ModelError(f"Two agents are named {agent.name!r}. Give each a name of its own.")
         names.add(agent.name)
+    sizes = {agent.name: agent._party.members or 0 for agent in agents}
+    for name in names:
+        member = re.fullmatch(r"(.*)\[(0|[1-9][0-9]*)\]", name, re.DOTALL)
+        if member and int(member[2]) < sizes.get(member[1], 0):
+            raise ModelError(
+                f"{name!r} names both an agent and a member of the population {member[1]!r}. "
+                "Rename the agent."
+            )
     return agents
 
 
@@ -68,9 +77,11 @@ def _two_owners(variable: Any, first: Agent, second: Agent) -> ModelError:
                 f"variable {variable.name()}, which belongs to {host._party.label}. Move it to "
                 "coupling=: a variable has one owner."
             )
+    mend = "Give each a copy and tie them with consensus(), or move the term to shared_cost=."
+    if variable.size > 1:
+        mend += " If each is to own some entries, use a Variable each, or a Population."
     return ModelError(
         f"The variable {variable.name()} has two owners: {first._party.label}, through "
         f"`{brief(claims(first)[0])}`, and {second._party.label}, through "
-        f"`{brief(claims(second)[0])}`. Give each a copy and tie them with consensus(), or move "
-        "the term to shared_cost=."
+        f"`{brief(claims(second)[0])}`. {mend}"
     )

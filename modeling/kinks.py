@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.translators import internals
-from asynppg.translators.cost_atoms import under_hinge
+from asynppg.translators.patterns import under_hinge
 
 _DIFFERENTIABLE = (
     internals.AffAtom,

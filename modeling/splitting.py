@@ -13,7 +13,7 @@ from asynppg.modeling.agent import Agent, Population
 from asynppg.modeling.tables import table
 from asynppg.translators import internals
 from asynppg.translators.declaration import Declaration
-from asynppg.translators.naming import brief
+from asynppg.translators.naming import brief, kind_of
 
 _MOST_LISTED, _MOST_VARIABLES = 20, 6
 
@@ -26,7 +26,7 @@ class Split(NamedTuple):
 
 def split(problem: cp.Problem, given: Any) -> Split:
     if not isinstance(problem, cp.Problem):
-        raise ModelError(f"from_cvxpy takes a cp.Problem, not a {type(problem).__name__}.")
+        raise ModelError(f"from_cvxpy takes a cp.Problem, not {kind_of(problem)}.")
     objective = problem.objective.expr
     terms = list(_terms(-objective if isinstance(problem.objective, cp.Maximize) else objective))
     with warnings.catch_warnings():
@@ -42,7 +42,8 @@ def split(problem: cp.Problem, given: Any) -> Split:
     else:
         groups = _given_groups(given, variables)
     home = {variable.id: name for name, group in groups.items() for variable in group}
-    costs, constraints = defaultdict(list), defaultdict(list)
+    costs: dict[str | None, list[Any]] = defaultdict(list)
+    constraints: dict[str | None, list[Any]] = defaultdict(list)
     for items, lists in ((terms, costs), (problem.constraints, constraints)):
         for item in items:
             homes = {home[number] for number in uses[id(item)]}

@@ -74,12 +74,12 @@ def page():
         lines += [f"## {heading}\n", "| Formula | As a cost | In a constraint |", "|---|---|---|"]
         lines += [*map(row, formulas(text)), ""]
     affine = (
-        "Arithmetic, `@`, indexing and broadcasting work on any number of axes, with dense or sparse "
-        f"constants. So do {_atom_names(AFFINE)}."
+        "Arithmetic, `@`, indexing and broadcasting work on any number of axes, with dense or "
+        f"sparse constants. So do {_atom_names(AFFINE)}."
     )
     refused = (
-        "The atoms of geometric and quasiconvex programs are not convex by the DCP rules, and raise "
-        f"`ModelError`: {_atom_names(NOT_CONVEX)}."
+        "The atoms of geometric and quasiconvex programs are not convex by the DCP rules, and "
+        f"raise `ModelError`: {_atom_names(NOT_CONVEX)}."
     )
     for heading, text in (("Affine atoms", affine), ("Atoms that are refused", refused)):
         lines += [f"## {heading}\n", textwrap.fill(text, 100), ""]

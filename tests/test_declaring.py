@@ -1,9 +1,13 @@
 """What agents and problems accept, and how they refuse the rest."""
 
+from fractions import Fraction
+
 import cvxpy as cp
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
+import sympy
 from atom_table import Case, formulas
 from cvxpy.transforms.partial_optimize import partial_optimize
 from support import DELAYED, assert_agrees_with_cvxpy
@@ -43,6 +47,10 @@ BAD_AGENTS = [
     ({"cost": x[0] ** WEIGHT}, "exponent, so give it as a number"),
     ({"cost": cp.Minimize(x[0])}, "without Minimize"),
     ({"cost": x >= 0}, "Pass it with the constraints"),
+    ({"cost": [x[0], np.ones(3)]}, r"has the shape \(3,\)"),
+    ({"cost": pd.Series([1.0, 2.0])}, r"has the shape \(2,\)"),
+    ({"cost": sympy.Symbol("x") ** 2}, r"SymPy formula.*symbolic\(\)"),
+    ({"constraints": sympy.Symbol("x") >= 0}, "not a constraint. Compare"),
     ({"cost": np.nan}, "not a finite number"),
     ({"cost": 1j * x[0]}, "is complex"),
     ({"constraints": cp.norm(x) == 1}, "must be affine. Relax it to an inequality"),
@@ -86,9 +94,24 @@ def test_every_variable_needs_exactly_one_owner():
         ap.Problem([first, ap.Agent("first", cost=cp.norm(y))])
 
 
-def test_a_column_against_a_vector_draws_a_warning():
+def test_an_agent_cannot_take_the_name_or_the_entries_of_another():
+    members = ap.Population("p", cost=cp.square(x))
+    with pytest.raises(ap.ModelError, match=r"'p\[1\]' names both an agent and a member"):
+        ap.Problem([members, ap.Agent("p[1]", cost=cp.norm(y))])
+    with pytest.raises(ap.ModelError, match="a Variable each, or a Population"):
+        ap.Problem([ap.Agent("a", cost=x[0]), ap.Agent("b", cost=x[1])])
+
+
+def test_plain_numbers_and_truths_are_accepted():
+    costs = [cp.norm(x), Fraction(1, 2), np.float32(2), np.array(1), np.ones(1)]
+    agent = ap.Agent("a", smooth=None, cost=costs, constraints=[np.array(True), True])
+    assert ap.Problem([agent]).solve() == pytest.approx(4.5)
+
+
+@pytest.mark.parametrize("combine", [lambda u, v: u - v, cp.maximum])
+def test_a_column_against_a_vector_draws_a_warning(combine):
     with pytest.warns(UserWarning, match="agent 'a'.*broadcast into a 2 by 2 matrix"):
-        ap.Agent("a", cost=cp.sum_squares(x - np.ones((2, 1))))
+        ap.Agent("a", cost=cp.sum(combine(x, np.ones((2, 1)))))
 
 
 def plants():
@@ -152,6 +175,7 @@ def test_consensus_finds_the_mean(graph):
         ([x, y], [0, 1], "must be a pair"),
         ([x, y], None, "pairs of indices"),
         ([x, cp.Variable(3)], [(0, 1)], "one shape"),
+        ([x, x], [(0, 1)], "the same variable"),
         ([], [], "list of CVXPY variables"),
         (None, [], "list of CVXPY variables"),
     ],

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from atom_table import Case, formulas, solve_with_cvxpy
 from random_models import duals_of
-from support import outside_cases
+from support import assert_agrees_with_cvxpy, outside_cases
 
 import asynppg as ap
+from asynppg.translators.chain import translate
 from asynppg.translators.reader import Reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -133,6 +134,16 @@ def test_a_loose_bound_takes_no_price_from_a_domain():
     floor = x >= [-5, 0.5]
     ap.Problem([ap.Agent("a", cost=cp.sum(x**3 + (x + 2) ** 2), constraints=floor)]).solve()
     np.testing.assert_allclose(floor.dual_value, [0, 5.75], atol=1e-5)
+
+
+def test_a_long_running_total_is_shared_by_the_constraints_on_it():
+    flow = cp.Variable(60)
+    level = 2 + cp.cumsum(flow)
+    limits = [level >= 0, level <= 4, *(level[t] == 1 for t in (20, 40))]
+    cost = cp.sum_squares(flow - np.sin(np.arange(60) / 4))
+    problem = ap.Problem([ap.Agent("store", cost=cost, constraints=limits)])
+    assert_agrees_with_cvxpy(problem)
+    assert translate(problem._declaration).model.rows.body.size == 60
 
 
 def test_a_recursion_that_reuses_its_state_stays_small():

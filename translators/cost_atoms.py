@@ -9,25 +9,28 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from scipy import linalg, special
+from scipy import special
 
 from asynppg.backend import operators as op
-from asynppg.backend.arrays import Array, Sparse, entry_rows
-from asynppg.backend.operators.elementwise import piecewise_parameters
-from asynppg.translators import internals
-from asynppg.translators.affine import Affine, interleave
+from asynppg.backend.arrays import Array
+from asynppg.translators import internals, maxima
+from asynppg.translators.affine import Affine
 from asynppg.translators.differences import find_sequences
-from asynppg.translators.linear_atoms import flat, groups, spread
+from asynppg.translators.linear_atoms import flat
 from asynppg.translators.model import Quadratic
+from asynppg.translators.patterns import (
+    broadcast_argument,
+    by_entry,
+    constant_divisor,
+    grouped_argument,
+    is_euclidean,
+    semidefinite_matrix,
+    under_hinge,
+)
 from asynppg.translators.reader import Reader
 
 Rule = Callable[[Reader, Any, Array], bool]
 RULES: dict[type, Rule] = {}
-_MOST_PIECES = 256
-# Published matrices miss semidefiniteness by this share of their diagonal, through rounded data.
-_ROUNDED_DATA = 1e-4
-_LARGEST_FACTORED = 500
 
 
 def rule(*kinds: type) -> Callable[[Rule], Rule]:
@@ -65,16 +68,6 @@ def read_cost(reader: Reader, expression: cp.Expression, factor: Array | None = 
             reader.linear.append(bound.scaled(weight))
 
 
-def _argument(reader: Reader, atom: Any, position: int = 0) -> Affine:
-    """An argument of an elementwise atom, broadcast to the atom's shape."""
-    return spread(reader.affine(atom.args[position]), atom.args[position].shape, atom.shape)
-
-
-def _grouped(reader: Reader, atom: Any) -> tuple[Affine, int]:
-    blocks = groups(atom)
-    return reader.affine(atom.args[0]).take(blocks.ravel()), blocks.shape[1]
-
-
 def _add_entries(
     reader: Reader,
     operator: op.Operator,
@@ -82,7 +75,7 @@ def _add_entries(
     weight: Array,
     parameter: float | None = None,
 ) -> None:
-    """Add an elementwise term. A constant at the edge of its domain has no slope, so it is folded."""
+    """Add an elementwise term, without the constants where it is zero and infinitely steep."""
     if operator.least > -np.inf and not (argument.is_simple and argument.values.all()):
         argument = argument.tidied()
         at_edge = (np.diff(argument.starts) == 0) & (argument.offset == operator.least)
@@ -91,23 +84,6 @@ def _add_entries(
             argument, weight = argument.take(np.flatnonzero(~at_edge)), weight[~at_edge]
     if argument.size:
         reader.add_term(operator, argument, 1, weight, parameter)
-
-
-def under_hinge(expression: Any) -> cp.Expression | None:
-    """u, if the expression is pos(u) or its negative."""
-    while isinstance(expression, internals.NegExpression):
-        expression = expression.args[0]
-    if type(expression) not in (cp.maximum, cp.minimum) or len(expression.args) != 2:
-        return None
-    for arg, other in (expression.args, expression.args[::-1]):
-        is_fixed = not other.variables() and not other.parameters()
-        if is_fixed and other.is_zero() and arg.shape == expression.shape:
-            return arg if isinstance(expression, cp.maximum) else -arg
-    return None
-
-
-def is_euclidean(expression: Any) -> bool:
-    return isinstance(expression, internals.Pnorm) and expression.p == 2
 
 
 def _add_squares(reader: Reader, base: Any, weight: Array) -> None:
@@ -120,15 +96,6 @@ def _add_squares(reader: Reader, base: Any, weight: Array) -> None:
         _add_squares(reader, base.args[0], by_entry(base, weight))
     else:
         reader.add_term(op.SQUARE, reader.affine(base), 1, weight)
-
-
-def by_entry(atom: Any, values: Array) -> Array:
-    """One value for each result of an atom with an `axis`, copied to the entries behind it."""
-    if atom.size == 1:
-        return np.full(atom.args[0].size, values[0])
-    copied = np.empty(atom.args[0].size, dtype=values.dtype)
-    copied[groups(atom)] = values[:, None]
-    return copied
 
 
 @rule(internals.Power)
@@ -146,49 +113,12 @@ def _power(reader: Reader, atom: Any, weight: Array) -> bool:
     return True
 
 
-def constant_divisor(reader: Reader, atom: Any) -> float | None:
-    """The denominator of quad_over_lin, if it is a constant."""
-    if not atom.args[1].is_constant():
-        return None
-    divisor = reader.dense(atom.args[1]).item()
-    if not divisor > 0:
-        raise reader.error(f"divides a sum of squares by {divisor:g}. Use a positive number")
-    return divisor
-
-
 @rule(cp.quad_over_lin)
 def _sum_squares(reader: Reader, atom: Any, weight: Array) -> bool:
     divisor = constant_divisor(reader, atom)
     if divisor:
         _add_squares(reader, atom.args[0], by_entry(atom, weight / divisor))
     return divisor is not None
-
-
-def semidefinite_matrix(reader: Reader, form: Any, factor: float) -> Sparse:
-    """The symmetric part of a quadratic form's matrix, times a factor that makes it convex."""
-    given = sp.csr_array(reader.value(form.args[1]).reshape((form.args[0].size, -1)))
-    if not np.isfinite(given.data).all():
-        raise reader.number_error()
-    matrix = sp.csr_array((given + given.T) * (factor / 2))
-    # CVXPY has checked the matrix unless the user vouched for it.
-    if isinstance(form.args[1], internals.Wrap) and _is_indefinite(matrix):
-        raise reader.error(
-            "is not convex: its matrix has a negative eigenvalue, although it is declared "
-            "semidefinite. Check its data"
-        )
-    return matrix
-
-
-def _is_indefinite(matrix: Sparse) -> bool:
-    """A large matrix is judged by its 2 by 2 minors only."""
-    if not matrix.data.any():
-        return False
-    margin = _ROUNDED_DATA * np.abs(matrix.data).max()
-    diagonal = matrix.diagonal() + margin
-    if len(diagonal) <= _LARGEST_FACTORED:
-        return bool(linalg.lapack.dpotrf(matrix.toarray() + margin * np.eye(len(diagonal)))[1])
-    minors = diagonal[entry_rows(matrix)] * diagonal[matrix.indices] - matrix.data**2
-    return bool(diagonal.min() < 0 or minors.min() < 0)
 
 
 @rule(internals.QuadForm)
@@ -205,13 +135,13 @@ def _quad_form(reader: Reader, atom: Any, weight: Array) -> bool:
 @rule(cp.huber)
 def _huber(reader: Reader, atom: Any, weight: Array) -> bool:
     width = flat(np.broadcast_to(reader.dense(atom.M), atom.shape))[:, None]
-    reader.add_term(op.HUBER, _argument(reader, atom), 1, weight, width)
+    reader.add_term(op.HUBER, broadcast_argument(reader, atom), 1, weight, width)
     return True
 
 
 def _plain(operator: op.Operator, shift: float = 0.0) -> Rule:
     def recognise(reader: Reader, atom: Any, weight: Array) -> bool:
-        argument = _argument(reader, atom)
+        argument = broadcast_argument(reader, atom)
         _add_entries(
             reader, operator, argument.with_offset(argument.offset + shift), np.abs(weight)
         )
@@ -220,6 +150,8 @@ def _plain(operator: op.Operator, shift: float = 0.0) -> Rule:
     return recognise
 
 
+rule(cp.maximum, cp.minimum)(maxima.read_maximum)
+rule(cp.max, cp.min, cp.sum_largest)(maxima.read_largest)
 RULES[cp.logistic] = _plain(op.LOGISTIC)
 RULES[cp.exp] = _plain(op.EXP)
 RULES[cp.log] = _plain(op.NEGATIVE_LOG)
@@ -232,7 +164,7 @@ def _relative_entropy(reader: Reader, atom: Any, weight: Array) -> bool:
     """x log(x / y), and for kl_div also y - x, where one of the two is a constant."""
     if not any(arg.is_constant() and (reader.dense(arg) > 0).all() for arg in atom.args):
         return False
-    x, y = _argument(reader, atom, 0), _argument(reader, atom, 1)
+    x, y = broadcast_argument(reader, atom, 0), broadcast_argument(reader, atom, 1)
     if atom.args[1].is_constant():
         reader.add_term(op.NEGATIVE_ENTROPY, x.scaled(1 / y.offset), 1, weight * y.offset)
     else:
@@ -263,68 +195,11 @@ def _absolute(reader: Reader, atom: Any, weight: Array) -> bool:
     return True
 
 
-def _without_minus_infinity(reader: Reader, entries: Affine, size: int) -> Affine:
-    """In each block of pieces, one that can never be the largest repeats another instead."""
-    absent = entries.offset.reshape(-1, size) == -np.inf
-    if absent.any():
-        chosen = np.where(absent, np.argmin(absent, axis=1)[:, None], np.arange(size))
-        entries = entries.take((chosen + size * np.arange(len(chosen))[:, None]).ravel())
-    if not np.isfinite(entries.offset).all():
-        raise reader.number_error()
-    return entries
-
-
-@rule(cp.maximum, cp.minimum)
-def _pieces(reader: Reader, atom: Any, weight: Array) -> bool:
-    count, weight = len(atom.args), np.abs(weight)
-    pieces = [_argument(reader, atom, k) for k in range(count)]
-    pieces = [(-piece if isinstance(atom, cp.minimum) else piece).tidied() for piece in pieces]
-    if not all(np.isfinite(piece.offset).all() for piece in pieces):
-        entries = _without_minus_infinity(reader, interleave(pieces, atom.size), count)
-        pieces = [entries.take(np.arange(k, entries.size, count)) for k in range(count)]
-    if count == 2:
-        first, second = pieces if pieces[1].is_constant else pieces[::-1]
-        reader.linear.append(second.scaled(weight))
-        reader.add_term(op.HINGE, first - second, 1, weight)
-    elif lines := _lines(pieces):
-        reader.add_term(op.PIECEWISE_LINEAR, lines[0], 1, weight, lines[1])
-    else:
-        reader.add_term(op.SUM_LARGEST, interleave(pieces, atom.size), count, weight, 1.0)
-    return True
-
-
-def _lines(pieces: list[Affine]) -> tuple[Affine, Array] | None:
-    """If each entry's pieces are lines in one column: those columns, and the lines' parameters."""
-    count = pieces[0].size
-    if len(pieces) > _MOST_PIECES or any(np.diff(piece.starts).max() > 1 for piece in pieces):
-        return None
-    column, slopes = np.full(count, -1, dtype=np.int32), np.zeros((count, len(pieces)))
-    for k, piece in enumerate(pieces):
-        if ((column[piece.rows] >= 0) & (column[piece.rows] != piece.columns)).any():
-            return None
-        column[piece.rows], slopes[piece.rows, k] = piece.columns, piece.values
-    argument = Affine(None, column, (column >= 0).astype(float), np.zeros(count)).tidied()
-    return argument, piecewise_parameters(slopes, np.column_stack([p.offset for p in pieces]))
-
-
-@rule(cp.max, cp.min, cp.sum_largest)
-def _largest(reader: Reader, atom: Any, weight: Array) -> bool:
-    argument, size = _grouped(reader, atom)
-    count = float(getattr(atom, "k", 1))
-    if count >= size:
-        reader.linear.append(argument.scaled(np.repeat(weight, size)))
-    else:
-        argument = -argument if isinstance(atom, cp.min) else argument
-        argument = _without_minus_infinity(reader, argument, size) if count <= 1 else argument
-        reader.add_term(op.SUM_LARGEST, argument, size, np.abs(weight), count)
-    return True
-
-
 @rule(internals.Pnorm, cp.norm_inf, cp.log_sum_exp)
 def _by_group(reader: Reader, atom: Any, weight: Array) -> bool:
     if isinstance(atom, internals.Pnorm) and not is_euclidean(atom):
         return False
-    argument, size = _grouped(reader, atom)
+    argument, size = grouped_argument(reader, atom)
     if isinstance(atom, cp.log_sum_exp):
         operator = op.LOG_SUM_EXP
     elif size == 1:

@@ -80,7 +80,7 @@ class Declaration:
             "shared_cost": "shared cost",
             "constraint": "constraint",
             "coupling": "coupling constraint",
-            "attribute": "attributes of the variable",
+            "attribute": "declaration of the variable",
         }
         whose = f" of {self.parties[origin.party].label}" if origin.party >= 0 else ""
         return f"the {nouns.get(origin.role, origin.role + ' term')} `{brief(origin.item)}`{whose}"

@@ -11,7 +11,7 @@ from asynppg.translators.affine import Affine
 
 
 class Sequences(NamedTuple):
-    """Blocks of `length` rows. Their consecutive differences, with `weights`, are the rows `replaced`."""
+    """Blocks of `length` rows, whose consecutive differences are the rows `replaced`."""
 
     argument: Affine
     length: int

@@ -8,11 +8,12 @@ import numpy as np
 from asynppg.backend import operators as op
 from asynppg.backend.arrays import Array
 from asynppg.translators.affine import Affine, interleave, stack
-from asynppg.translators.cost_atoms import is_euclidean
 from asynppg.translators.levels import Interval, interval_below
-from asynppg.translators.linear_atoms import groups, spread
+from asynppg.translators.linear_atoms import groups
 from asynppg.translators.model import Solution
-from asynppg.translators.reader import Reader, Reading
+from asynppg.translators.patterns import broadcast_argument, is_euclidean
+from asynppg.translators.reader import Reader
+from asynppg.translators.reading import Reading
 from asynppg.translators.squares import Multiplier, bound_squares, is_squares
 
 
@@ -70,7 +71,7 @@ def _one_atom_a_row(reader: Reader, reading: Reading, weights: Affine) -> Multip
 def _pieces(reader: Reader, atom: Any) -> tuple[Affine, Array] | None:
     """If each entry of ±atom is the largest of some affine pieces: all pieces, and which."""
     if isinstance(atom, cp.maximum | cp.minimum):
-        entries = stack([spread(reader.affine(arg), arg.shape, atom.shape) for arg in atom.args])
+        entries = stack([broadcast_argument(reader, atom, k) for k in range(len(atom.args))])
         blocks = np.arange(entries.size).reshape(-1, atom.size).T
     elif isinstance(atom, cp.max | cp.min | cp.norm_inf | cp.abs):
         entries = reader.affine(atom.args[0])

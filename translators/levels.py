@@ -24,7 +24,7 @@ class Interval(NamedTuple):
 
 
 def interval_below(reader: Reader, atom: Any, level: Array) -> Interval | None:
-    """The arguments at which a convex atom, or the negative of a concave one, is at most `level`."""
+    """Where a convex atom, or the negative of a concave one, is at most `level`."""
     if isinstance(atom, cp.exp):
         return Interval(-np.inf, np.log(np.maximum(level, 0)), level)
     if isinstance(atom, cp.log):

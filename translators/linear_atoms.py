@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Read = Callable[[cp.Expression], Affine]
 Rule = Callable[["Reader", Any, Read], Affine]
 # A longer cumulative sum gets variables of its own, since its matrix is a full triangle.
-_LONGEST_TRIANGLE = 200
+_LONGEST_TRIANGLE = 32
 
 
 def places(shape: tuple[int, ...]) -> Array:
@@ -99,6 +99,14 @@ def _index(reader: "Reader", atom: Any, read: Read) -> Affine:
     return read(atom.args[0]).take(flat(chosen).astype(int, copy=False))
 
 
+def _slice(reader: "Reader", atom: Any, read: Read) -> Affine:
+    """A loop over `load[t]` slices one expression many times, so that is read only once."""
+    whole = atom.args[0]
+    if isinstance(whole, cp.Variable):
+        return _index(reader, atom, read)
+    return _index(reader, atom, lambda _: reader.once(whole, lambda: read(whole)))
+
+
 def _rearrange(reader: "Reader", atom: Any, read: Read) -> Affine:
     """Any atom that only moves entries about: run it on their positions, with 0 for a zero."""
     numbered, first = [], 1
@@ -126,7 +134,11 @@ def _cumsum(reader: "Reader", atom: Any, read: Read) -> Affine:
         later, earlier = np.tril_indices(runs.shape[1])
         summands = read(argument).take(runs[:, earlier].ravel())
         return summands.summed(targets[:, later].ravel(), atom.size)
-    steps = reader.affine(argument).take(runs.ravel()).summed(targets.ravel(), atom.size)
+    return reader.once(atom, lambda: _running_totals(reader, atom, runs, targets))
+
+
+def _running_totals(reader: "Reader", atom: Any, runs: Array, targets: Array) -> Affine:
+    steps = reader.affine(atom.args[0]).take(runs.ravel()).summed(targets.ravel(), atom.size)
     totals = reader.new_columns(atom.size)
     before = totals.take(targets[:, :-1].ravel()).summed(targets[:, 1:].ravel(), atom.size)
     with reader.defining():
@@ -156,8 +168,8 @@ _RULES: dict[type, Rule] = {
     atoms.MulExpression: _matmul,
     atoms.Sum: _sum,
     cp.cumsum: _cumsum,
-    atoms.index: _index,
-    atoms.special_index: _index,
+    atoms.index: _slice,
+    atoms.special_index: _slice,
     cp.reshape: _index,
     cp.transpose: _index,
     cp.broadcast_to: _index,

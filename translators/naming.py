@@ -22,6 +22,14 @@ _NAMES = {
 }
 _POWERS = {2: "square", 0.5: "sqrt", -1: "inv_pos"}
 _INVISIBLE = ("Promote", "broadcast_to", "psd_wrap")
+_CVXPY_NODES = (cp.Expression, cp.Constraint, cp.Problem, cp.Minimize, cp.Maximize)
+
+
+def kind_of(item: Any) -> str:
+    """Such as: a constraint."""
+    nouns = {cp.Constraint: "constraint", cp.Variable: "variable", cp.Expression: "expression"}
+    noun = next((n for kind, n in nouns.items() if isinstance(item, kind)), type(item).__name__)
+    return f"{'an' if noun[0].lower() in 'aeiou' else 'a'} {noun}"
 
 
 def brief(item: Any) -> str:
@@ -43,7 +51,9 @@ def _text(item: Any, depth: int) -> str:
         return item.name()
     if isinstance(item, cp.Constant):
         return _constant(item.value)
-    if not hasattr(item, "args"):
+    if isinstance(item, np.ndarray):
+        return _constant(item)
+    if not isinstance(item, _CVXPY_NODES):
         return repr(item)
     kind = type(item).__name__.removesuffix("Approx")
     if depth > 8:
@@ -71,16 +81,24 @@ def _text(item: Any, depth: int) -> str:
         return f"{tight[0]}[{', '.join(map(_slice, item.key, item.args[0].shape))}]"
     if kind == "special_index":
         return f"{tight[0]}[...]"
+    return _call(item, kind, parts)
+
+
+def _call(item: Any, kind: str, parts: list[str]) -> str:
     if kind == "Power":
         exponent = item.p.value
         named = None if exponent is None else _POWERS.get(float(exponent))
-        return f"{named}({parts[0]})" if named else f"power({parts[0]}, {_text(item.p, depth)})"
+        return f"{named}({parts[0]})" if named else f"power({parts[0]}, {brief(item.p)})"
     if kind == "quad_over_lin" and parts[1] == "1":
-        return f"sum_squares({parts[0]})"
-    if kind == "maximum" and parts[1:] == ["0"]:
-        return f"pos({parts[0]})"
-    if kind == "Pnorm":
+        kind, parts = "sum_squares", parts[:1]
+    elif kind == "maximum" and parts[1:] == ["0"]:
+        kind, parts = "pos", parts[:1]
+    elif kind == "Pnorm":
         parts.append(f"{float(item.p):g}")
+    elif kind == "sum_largest":
+        parts.append(f"{item.k:g}")
+    if getattr(item, "axis", None) is not None and item.args[0].ndim > 1:
+        parts.append(f"axis={item.axis}")
     return f"{_NAMES.get(kind, kind.lower() if kind.istitle() else kind)}({', '.join(parts)})"
 
 

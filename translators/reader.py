@@ -1,6 +1,5 @@
 """Reads CVXPY expressions into the tables of a `Model`."""
 
-import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from asynppg.backend.arrays import Array, offsets
+from asynppg.backend.arrays import Array, is_sorted, offsets
 from asynppg.backend.errors import ModelError
 from asynppg.backend.operators import Operator
 from asynppg.translators import internals, linear_atoms
@@ -18,45 +17,11 @@ from asynppg.translators.affine import Affine, add, stack
 from asynppg.translators.declaration import Declaration, Origin
 from asynppg.translators.linear_atoms import flat
 from asynppg.translators.model import Block, Quadratic, Rows, Solution, Term
+from asynppg.translators.reading import Reading
 from asynppg.translators.sizes import Sizes
 
 #: Reads a constraint's duals, one array for each of CVXPY's dual variables, from a solution.
 DualRecipe = Callable[[Solution], list[Array]]
-
-
-class Reading(NamedTuple):
-    """An expression as an affine map of x and of its outermost nonlinear atoms.
-
-    Entry k of the atoms, laid end to end, is column -1 - k.
-    """
-
-    affine: Affine
-    atoms: list[Any]
-
-    def linear_part(self) -> Affine:
-        return self.affine.where(self.affine.columns >= 0) if self.atoms else self.affine
-
-    def atom_part(self) -> Affine:
-        """The map from the atoms' entries alone."""
-        part = self.affine.where(self.affine.columns < 0)
-        return Affine(part.rows, -1 - part.columns, part.values, np.zeros(part.size))
-
-    @property
-    def entry_count(self) -> int:
-        return sum(atom.size for atom in self.atoms)
-
-    def split(self, is_chosen: list[bool]) -> tuple["Reading", "Reading"]:
-        """Two readings that add up to this one: that of the chosen atoms, and the rest."""
-        sizes, part = [atom.size for atom in self.atoms], self.atom_part()
-        halves = []
-        for kept in (np.array(is_chosen), ~np.array(is_chosen)):
-            entries = np.repeat(kept, sizes)
-            own = part.where(entries[part.columns])
-            columns = (-np.cumsum(entries)[own.columns]).astype(np.int32)
-            atoms = list(itertools.compress(self.atoms, kept))
-            halves.append(Reading(Affine(own.rows, columns, own.values, own.offset), atoms))
-        chosen, rest = halves
-        return chosen, rest._replace(affine=add([self.linear_part(), rest.affine]))
 
 
 class _Piece(NamedTuple):
@@ -89,6 +54,7 @@ class Reader:
         #: Row ranges that define new columns, as opposed to those that the user wrote.
         self.defining_rows: list[slice] = []
         self._depth = 0
+        self._known: dict[int, tuple[cp.Expression, Affine]] = {}
         self._postponed: list[tuple[int, Callable[[Sizes], object]]] = []
         # The rules call back into the reader, so they are looked up when first needed.
         from asynppg.translators import constraints, epigraphs, variables
@@ -170,6 +136,16 @@ class Reader:
         affine = visit(expression)
         seen.clear()  # `visit` refers to itself, so this would otherwise wait for the collector.
         return Reading(affine, atoms)
+
+    def once(self, node: cp.Expression, read: Callable[[], Affine]) -> Affine:
+        """What `read` gave for the node in an earlier term or constraint, if it can be reused."""
+        if id(node) in self._known:
+            affine = self._known[id(node)][1]
+            affine = affine if affine.is_simple or is_sorted(affine.rows) else affine.tidied()
+        elif (affine := read()).columns.min(initial=0) < 0:
+            return affine  # The numbers of its atoms mean nothing to another reading.
+        self._known[id(node)] = node, affine  # Holding the node keeps its id from being reused.
+        return affine
 
     def affine(self, expression: cp.Expression) -> Affine:
         return self.resolve(self.read(expression))

@@ -14,8 +14,8 @@ from asynppg.backend import operators as op
 from asynppg.backend.arrays import Array, offsets, spans
 from asynppg.translators import internals
 from asynppg.translators.affine import Affine, add, interleave, stack
-from asynppg.translators.cost_atoms import by_entry, constant_divisor, semidefinite_matrix
 from asynppg.translators.model import Solution
+from asynppg.translators.patterns import by_entry, constant_divisor, semidefinite_matrix
 from asynppg.translators.reader import Reader
 from asynppg.translators.sizes import Sizes, as_unit
 
