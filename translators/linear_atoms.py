@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Read = Callable[[cp.Expression], Affine]
 Rule = Callable[["Reader", Any, Read], Affine]
 # A longer cumulative sum gets variables of its own, since its matrix is a full triangle.
-_LONGEST_TRIANGLE = 32
+_LONGEST_TRIANGLE = 16
 
 
 def places(shape: tuple[int, ...]) -> Array:
