@@ -5,9 +5,11 @@ import os
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
+from asynppg import demos
 from asynppg.cli import main
 
 MODEL = """\
@@ -50,6 +52,15 @@ def test_demos_are_listed_and_run(command):
     code, out, _ = command("demo market")
     assert code == 0 and "179.1" in out and "OK:" in out
     assert json.loads(command("demo lasso --format json")[1])["verification"]["ok"]
+
+
+def test_a_demo_says_why_it_waits_when_it_compiles(command, monkeypatch):
+    def compiling_market():
+        numba.njit(lambda: 1)()
+        return demos.market()
+
+    monkeypatch.setitem(demos.DEMOS, "market", compiling_market)
+    assert command("demo market")[2].count("Compiling the solver's kernels") == 1
 
 
 def test_json_holds_the_answer_and_nothing_else(command):

@@ -164,6 +164,18 @@ def test_the_error_of_a_maximization_falls_too():
     assert np.nanmin(drawn(ax, "objective")[0].get_ydata()) < 1e-3
 
 
+def test_a_certified_run_stands_in_where_cvxpy_has_no_solution(monkeypatch):
+    def refuse(result):
+        raise ap.ModelError("no solution")
+
+    monkeypatch.setattr(ap.Result, "_reference", property(refuse))
+    assert "against the run's end" in words(plots.error(solved(traders()), ax=axes()))
+    unfinished = solved(traders(), max_slots=2)
+    assert not marked_targets(plots.states(unfinished, ax=axes()))
+    with pytest.raises(ap.ModelError, match="No optimum is known"):
+        plots.error(unfinished, ax=axes(), quantities="distance")
+
+
 def test_a_run_without_states_has_its_residuals_drawn():
     problem = solved(traders(), network=ap.Network(3, 1), history="none")
     assert drawn(plots.error(problem, ax=axes()), "residual")[0].get_ydata()[-1] <= 1e-6

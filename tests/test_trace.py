@@ -123,6 +123,14 @@ def test_the_text_has_each_tick_and_each_number():
     assert ["d", "town", "0", f"{trace.slots[1].state[1]:.5g}", "all"] in lines
 
 
+def test_the_manuals_excerpt_is_real():
+    page = (EXAMPLES.parent / "docs" / "plots.md").read_text(encoding="utf-8")
+    agents = town().agents
+    problem = ap.Problem(agents, [agents[0].variables[0] == agents[1].variables[0]])
+    trace = problem.trace(network=ap.Network(3, 1, rates=[0.4, 0.9]), method="paper", alpha0=1)
+    assert page.split("```text\n")[1].split("\n```")[0] in str(trace)
+
+
 def test_an_agent_is_heard_by_its_neighbours_only():
     text = str(demos.lasso().problem.trace(1, agents="agent 5"))
     line = next(line for line in text.splitlines() if line.split()[:1] == ["x5[0]"])

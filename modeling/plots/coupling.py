@@ -56,7 +56,7 @@ def graph(model: Any, *, ax: Axes | None = None) -> Axes:
     nodes: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.5, "zorder": 3}
     across, up, count = points[:, 0], points[:, 1], len(agents)
     ax.scatter(across[:count], up[:count], size, colours, gid="agents", **nodes)
-    squares = {"marker": "s", "gid": "hubs"} | nodes
+    squares: dict[str, Any] = {"marker": "s", "gid": "hubs"} | nodes
     ax.scatter(across[count:], up[count:], max(size / 2, 45), style.INK, **squares)
     if named:
         for node, agent in enumerate(agents):

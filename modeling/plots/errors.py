@@ -50,6 +50,8 @@ def error(run: Any, *, ax: Axes | None = None, quantities: Any = None, unit: str
     curves = {name: _curve(found, name) for name in _quantities(found, quantities)}
     times = {name: found.times(curve.ticks, unit) for name, curve in curves.items()}
     bounds, remark = _bounds(found, list(curves))
+    if {"objective", "distance"} & set(curves) and found.reference() is None:
+        remark += "; measured against the run's end"
 
     ax = style.axes_or_new(ax)
     keys, drawn = [], []
@@ -101,8 +103,8 @@ def _quantities(run: Run, given: Any) -> list[str]:
     if given is None:
         if not (run.has_states and run.result.status in ("optimal", "user_limit")):
             return ["residual"]
-        names = ["objective"] if run.reference() else []
-        return (names + ["violation"] if run.translation.form.A.shape[0] else names) or ["residual"]
+        usual = {"objective": run.optimum() is not None, "violation": run.translation.form.A.nnz}
+        return [name for name, is_known in usual.items() if is_known] or ["residual"]
     names = list(given) if isinstance(given, list | tuple) else [given]
     if not names:
         raise ModelError(f"quantities= is empty. Choose from {', '.join(map(repr, QUANTITIES))}.")
@@ -125,15 +127,14 @@ def _curve(run: Run, quantity: str) -> Curve:
     with np.errstate(all="ignore"):
         if quantity == "violation":
             return Curve(history.ticks[frames], np.linalg.norm(form.A @ points.T, axis=0))
-        reference = run.reference()
-        if reference is None:
+        optimum = run.optimum(nearest=quantity == "distance")
+        if optimum is None:
             raise ModelError(
-                f"CVXPY finds no solution to measure the {quantity} against. Plot 'residual'."
+                f"No optimum is known to measure the {quantity} against. Plot 'residual'."
             )
         if quantity == "objective":
             values = np.array([form.costs.value(point) for point in points])
-            return Curve(history.ticks[frames], np.abs(values - form.costs.value(reference[0])))
-        optimum = run.target(run.end.x, reference[0]).values
+            return Curve(history.ticks[frames], np.abs(values - form.costs.value(optimum)))
         return Curve(history.ticks[frames], np.linalg.norm(points - optimum, axis=1))
 
 

@@ -88,6 +88,13 @@ class Run:
         except ModelError:
             return None
 
+    def optimum(self, *, nearest: bool = False) -> Array | None:
+        """x* of P1. With `nearest`, it is the one that `target` would draw."""
+        reference = self.reference()
+        if reference and not nearest:
+            return reference[0]
+        return self.target(self.end.x, reference[0] if reference else None).values
+
     def target(self, own: Array, reference: Array | None) -> Target:
         """What to draw as the optimum, given the same entries of the run's end and of CVXPY's.
 
