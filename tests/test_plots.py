@@ -176,6 +176,12 @@ def test_a_certified_run_stands_in_where_cvxpy_has_no_solution(monkeypatch):
         plots.error(unfinished, ax=axes(), quantities="distance")
 
 
+def test_a_warm_start_is_named():
+    problem = solved(traders())
+    assert "warm start" not in words(plots.states(problem, ax=axes()))
+    assert "warm start" in words(plots.states(solved(problem), ax=axes()))
+
+
 def test_a_run_without_states_has_its_residuals_drawn():
     problem = solved(traders(), network=ap.Network(3, 1), history="none")
     assert drawn(plots.error(problem, ax=axes()), "residual")[0].get_ydata()[-1] <= 1e-6

@@ -50,7 +50,7 @@ def error(run: Any, *, ax: Axes | None = None, quantities: Any = None, unit: str
     curves = {name: _curve(found, name) for name in _quantities(found, quantities)}
     times = {name: found.times(curve.ticks, unit) for name, curve in curves.items()}
     bounds, remark = _bounds(found, list(curves))
-    if {"objective", "distance"} & set(curves) and found.reference() is None:
+    if {"objective", "distance"} & set(curves) and found.reference is None:
         remark += "; measured against the run's end"
 
     ax = style.axes_or_new(ax)
@@ -147,7 +147,7 @@ def _bounds(run: Run, quantities: list[str]) -> tuple[dict[str, Curve], str]:
         return {}, "; no bound, as beta breaks (44)"
     if failed := [each.number for each in result.assumptions if each.holds is False]:
         return {}, f"; no bound, as Assumption {failed[0]} fails"
-    if run.reference() is None:
+    if run.reference is None:
         return {}, ""
     bound = result.bound(np.unique(np.geomspace(1, result.slots, 200).round()))
     if not np.isfinite(bound.objective).all():

@@ -52,7 +52,7 @@ def prices(
     frames = spread(found.frames()[1:], int(np.clip(affordable, _FEWEST_FRAMES, _MOST_FRAMES)))
     times = found.times(trajectory.ticks[frames], unit)
     values = np.array([at(trajectory.states[k], trajectory.prices[k]) for k in frames])
-    reference = found.reference()
+    reference = found.reference
     own = np.concatenate(pieces)[entries]
     optimum, source, remark = found.target(own, reference and at(*reference))
     colours, keys = _colours(chosen, sources[entries], len(asked))

@@ -1,6 +1,7 @@
 """What the figures read from a run."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Run:
     result: Result
     history: History
     translation: Translation
+    start: Array
     end: Point
 
     @staticmethod
@@ -49,7 +51,8 @@ class Run:
             )
         if result.history is None or not (result._translation and result._outcome):
             raise ModelError(f"No slot ran, so there is nothing to plot. {result.message}")
-        return Run(result, result.history, result._translation, result._outcome.ending.point)
+        start, end = result._outcome.start, result._outcome.ending.point
+        return Run(result, result.history, result._translation, start, end)
 
     @property
     def slot_width(self) -> int:
@@ -58,7 +61,8 @@ class Run:
     @property
     def caption(self) -> str:
         delay = self.result._schedule.network.max_delay
-        return f"{self.result.method} method, H = {self.slot_width}, D = {delay}"
+        caption = f"{self.result.method} method, H = {self.slot_width}, D = {delay}"
+        return f"{caption}, warm start" if self.start.any() else caption
 
     @property
     def has_states(self) -> bool:
@@ -81,6 +85,7 @@ class Run:
         require_choice("unit", unit, ("slots", "ticks"))
         return ticks if unit == "ticks" else ticks / self.slot_width
 
+    @cached_property
     def reference(self) -> tuple[Array, Array] | None:
         """x* of P1 and its multiplier, from CVXPY; None if it finds no solution."""
         try:
@@ -90,7 +95,7 @@ class Run:
 
     def optimum(self, *, nearest: bool = False) -> Array | None:
         """x* of P1. With `nearest`, it is the one that `target` would draw."""
-        reference = self.reference()
+        reference = self.reference
         if reference and not nearest:
             return reference[0]
         return self.target(self.end.x, reference[0] if reference else None).values

@@ -44,7 +44,7 @@ def states(
     columns, frames = spread(asked, MOST_LINES), found.frames()
     times = found.times(found.history.ticks[frames], unit)
     values = found.history.states[np.ix_(frames, columns)]
-    reference = found.reference()
+    reference = found.reference
     optimum, source, remark = found.target(
         found.end.x[columns], reference and reference[0][columns]
     )
