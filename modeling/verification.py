@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_number, suggestion
 from asynppg.modeling import reference
 from asynppg.modeling.crosscheck.assessment import Judge
 from asynppg.modeling.crosscheck.attempts import Attempts
-from asynppg.modeling.crosscheck.points import Comparison, Finding, largest_difference
+from asynppg.modeling.crosscheck.evaluation import Values
+from asynppg.modeling.crosscheck.points import Answer, Comparison, Finding, largest_difference
 from asynppg.modeling.crosscheck.statuses import StatusCheck
 from asynppg.modeling.result import Result
 from asynppg.modeling.tables import html_table, table
@@ -80,8 +82,10 @@ def verify(
     tol, solver = require_number("tol", tol), _installed(solver)
     if result is None:
         raise ModelError("There is nothing to verify yet. Call solve() first.")
-    with reference.quietly():
-        for parameter in reference.as_written(declaration).parameters():
+    written = reference.as_written(declaration)
+    # No agent owns the variables that `partial_optimize` hides, but solving sets them too.
+    with reference.quietly(), internals.values_kept(written.variables()):
+        for parameter in written.parameters():
             if parameter.value is None:
                 raise ModelError(f"The Parameter {parameter.name()} has no value. Give it one.")
         if result.status in ("optimal", "user_limit"):
@@ -101,26 +105,33 @@ def _installed(solver: str | None) -> str:
     return name
 
 
-def _check_point(
-    declaration: Declaration, sign: float, result: Result, tol: float, solver: str
-) -> Verification:
+def _answer(declaration: Declaration, result: Result) -> Answer:
     assert result._translation is not None and result._outcome is not None
-    values, negligible = {}, {}
+    translation, outcome = result._translation, result._outcome
+
+    def by_variable(x: Array) -> Values:
+        return {v.id: translation.flattening.value_of(v, x) for v in declaration.variables()}
+
     for variable in declaration.variables():
         if internals.stored_value(variable) is None:
             raise ModelError(
                 f"The variable {variable.name()} has no value to verify. Call solve() again."
             )
-        values[variable.id] = internals.dense_value(variable)
-        negligible[variable.id] = result._translation.flattening.value_of(
-            variable, result._outcome.negligible
-        )
-    duals = reference.duals(declaration)
+    values = {variable.id: internals.dense_value(variable) for variable in declaration.variables()}
+    returned = None
+    if result.status == "optimal":
+        returned = by_variable(translation.invert(outcome.ending.point).x)
+    negligible = by_variable(outcome.negligible)
+    return Answer(values, reference.duals(declaration), negligible, returned, result.tol)
+
+
+def _check_point(
+    declaration: Declaration, sign: float, result: Result, tol: float, solver: str
+) -> Verification:
+    answer = _answer(declaration, result)
     with reference.preserved(declaration):
         judge = Judge(declaration)
-        comparison = Comparison(
-            judge, values, duals, negligible, tol, _certified(result, sign, tol)
-        )
+        comparison = Comparison(judge, answer, tol)
         attempts = Attempts(declaration, solver, comparison.point, comparison.ours.cost_scale)
         finding = comparison.run(attempts)
     ours, remarks = comparison.ours, []
@@ -133,16 +144,9 @@ def _check_point(
         sign * ours.cost,
         remarks,
         max_violation=ours.largest.amount,
-        distance=largest_difference(values, finding.reference.values),
-        dual_distance=largest_difference(duals, finding.reference.duals),
+        distance=largest_difference(answer.values, finding.reference.values),
+        dual_distance=largest_difference(answer.duals, finding.reference.duals),
     )
-
-
-def _certified(result: Result, sign: float, tol: float) -> float | None:
-    """The cost that the solve reached, if its residuals were well within `tol`."""
-    if result.status != "optimal" or result.value is None or result.tol > tol / 10:
-        return None
-    return sign * result.value
 
 
 def _report(

@@ -149,7 +149,8 @@ def test_a_coupled_model_agrees_with_scipy_and_verifies(formula, boxes):
         [(x, y, z)[: len(boxes)]], formula + (sum((x, y, z)[: len(boxes)]) - 1.5) ** 2
     )
     start = np.mean(np.clip(boxes, -5, 5), axis=1)
-    expected = minimize(exact, start, bounds=boxes, tol=1e-13).fun
+    with np.errstate(all="ignore"):  # NumPy evaluates every piece of a Piecewise.
+        expected = minimize(exact, start, bounds=boxes, tol=1e-13).fun
     assert problem.solve(network=DELAYED) == pytest.approx(expected, rel=1e-5, abs=1e-6)
     assert problem.status == "optimal"
     assert problem.verify().ok, problem.verify()
@@ -272,8 +273,15 @@ def test_formulas_mix_with_cvxpy_terms_and_may_be_shared():
 def test_the_sign_of_a_formula_whose_curvature_depends_on_the_box():
     v = cp.Variable(bounds=[0, 3])
     wave = ap.symbolic(sy.sin(x), {x: v})
-    for cost in (-wave, 0 * v - wave, -1.0 * wave):
-        assert ap.Problem([ap.Agent("one", smooth=cost)]).solve() == pytest.approx(-1)
+    for cost in (-wave, 0 * v - wave, -1.0 * wave, -cp.sum(2 * wave) / 2):
+        problem = ap.Problem([ap.Agent("one", smooth=cost)])
+        assert problem.solve() == pytest.approx(-1)
+        assert problem.verify().ok
+    maximum = ap.Problem.from_cvxpy(cp.Problem(cp.Maximize(wave)))
+    assert maximum.solve() == pytest.approx(1)
+    assert maximum.verify().reference_value == pytest.approx(1)
+    with pytest.raises(ap.ModelError, match="not convex on its box"):
+        ap.Problem([ap.Agent("one", smooth=wave)]).solve()
 
 
 def test_linear_formulas_and_zero_weights():
@@ -306,6 +314,77 @@ def test_without_an_equivalent_scipy_is_the_reference():
         problem.to_cvxpy().solve()
     problem.variables()[0].value += 0.02
     assert not problem.verify().ok
+
+
+@pytest.mark.parametrize("as_population", [True, False])
+def test_newtons_method_is_the_reference_where_scipy_cannot_go(as_population):
+    count = 300 if as_population else 60
+    value = np.random.default_rng(0).uniform(1, 2, count)
+    if as_population:
+        demand = cp.Variable(count, bounds=[0, 9])
+        utility = cp.sum(ap.symbolic(a * sy.atan(x), {x: demand, a: value}))
+        users, demands = [ap.Population("user", smooth=-utility)], [demand]
+    else:
+        demands = [cp.Variable(bounds=[0, 9]) for _ in value]
+        utilities = [ap.symbolic(k * sy.atan(x), {x: d}) for k, d in zip(value, demands)]
+        users = [ap.Agent(f"user {k}", smooth=-utility) for k, utility in enumerate(utilities)]
+    supply = sum(map(cp.sum, demands)) <= 2 * count
+    problem = ap.Problem(users, [supply])
+    problem.solve()
+    exact = np.sqrt(value / supply.dual_value - 1)
+    assert np.hstack([d.value for d in demands]) == pytest.approx(exact, abs=1e-3)
+    report = problem.verify()
+    assert report.ok and "Newton" in report.reference_solver and report.dual_distance < 1e-3
+    for variable in demands:
+        variable.value = np.full(variable.shape, 2.0)
+    assert "the reference is better" in problem.verify().verdict
+
+
+#: Formulas that CVXPY's atoms can state, on these boxes.
+EQUIVALENTS = [
+    (x**3, [(0, 2)]),
+    (1 / x, [(0.5, 2)]),
+    (-x / (1 + x), [(0, 3)]),
+    (abs(x - 1) ** 3, [(-1, 2)]),
+    (x * sy.log(2 * x), [(0.1, 3)]),
+    (sy.log(2 + 3 * sy.exp(x)), [(-1, 1)]),
+    (sy.log(sy.cosh(x)), [(-2, 2)]),
+    (HUBER, [(-3, 3)]),
+    (sy.Piecewise((x**2, x < 0), (0, x < 1), (3 * (x - 1) ** 2, True)), [(-2, 3)]),
+    (x**2 + x * y + y**2, [(-2, 2)] * 2),
+    (x**2 / y, [(-1, 1), (1, 2)]),
+    (x * sy.log(x / y), [(0.1, 3)] * 2),
+    (-(x**0.3) * y**0.45, [(0.1, 3)] * 2),
+    (sy.sqrt(2 + 3 * x**2 + (y - 1) ** 2), [(-1, 2)] * 2),
+]
+
+
+@pytest.mark.parametrize(("formula", "boxes"), EQUIVALENTS, ids=str)
+def test_to_cvxpy_has_the_formulas_values_and_can_be_solved(formula, boxes):
+    central = alone(formula, *boxes).to_cvxpy()
+    variables = sorted(central.variables(), key=cp.Variable.name)
+    exact, rng = sy.lambdify((x, y)[: len(boxes)], formula), np.random.default_rng(0)
+    least = central.solve(solver="CLARABEL")
+    for point in rng.uniform(*np.transpose(boxes), (8, len(boxes))):
+        for variable, value in zip(variables, point):
+            variable.value = value
+        assert central.objective.value == pytest.approx(float(exact(*point)), abs=1e-10)
+        assert least <= central.objective.value + 1e-7
+
+
+def test_the_lesson_shows_the_constants_and_every_step_keeps_the_optimum():
+    problem, _ = symbolic_market(lambda s, nu, d: -ap.symbolic(UTILITY, {x: d, S: s, NU: nu}))
+    lesson = problem.explain()
+    assert "Formulas get their constants" in str(lesson) and "0.187" in lesson.to_latex()
+    for step in lesson.steps:
+        assert step.to_cvxpy().solve(solver="CLARABEL") == pytest.approx(-1151.07198)
+
+
+def test_a_model_with_formulas_can_be_pickled():
+    problem = alone(x**2 + sy.sin(x), (-2, 2))
+    copy = pickle.loads(pickle.dumps(problem))
+    assert copy.solve() == problem.solve()
+    assert copy.verify().ok
 
 
 def test_an_odd_power_is_not_given_cvxpys_domain():

@@ -213,6 +213,19 @@ def test_a_solution_at_zero_passes(cost, factor):
     assert not problem.verify().ok
 
 
+@pytest.mark.parametrize("slope", [0, 1], ids=["at zero", "near zero"])
+def test_a_loose_bound_does_not_widen_the_tolerances(slope):
+    x, y = cp.Variable(), cp.Variable()
+    first = ap.Agent("a", cost=cp.logistic(x) + cp.square(x), constraints=[x <= 1e9])
+    second = ap.Agent("b", cost=cp.logistic((slope - 1) * y) + cp.square(y))
+    problem = ap.Problem([first, second], [x == y])
+    problem.solve()
+    x.value = y.value = -0.1177 * slope
+    assert problem.verify().ok
+    x.value -= 0.01
+    assert not problem.verify().ok
+
+
 def test_a_failed_tight_solve_does_not_spoil_the_next():
     u, v = cp.Variable(bounds=[0, 9]), cp.Variable(bounds=[0, 100])
     agents = [ap.Agent("a", smooth=cp.square(cp.pos(1 - u))), ap.Agent("b", variables=[v])]
@@ -264,11 +277,11 @@ def test_an_inaccurate_reference_is_called_so_only_for_asyn_ppgs_own_point(monke
 
 def test_a_reference_that_wins_by_cheating_settles_nothing(monkeypatch):
     x = cp.Variable()
-    problem = alone(cp.square(x), [x >= 1])
+    problem = alone(cp.square(x), [2 * x >= 2])
     spoil(monkeypatch, lambda value: 0.9 * value)
     report = problem.verify()
     assert not report.ok and "cannot tell" in report.verdict
-    assert report.reference_violation == pytest.approx(0.1, abs=1e-4)
+    assert report.reference_violation == pytest.approx(0.2, abs=1e-4)
 
 
 @pytest.mark.parametrize("error", [None, cp.SolverError, RuntimeError, KeyboardInterrupt])
@@ -374,6 +387,7 @@ def test_a_term_that_holds_a_problem():
     problem = alone(cp.transforms.partial_optimize.partial_optimize(inner, [u]), [x >= 2])
     report = problem.verify()
     assert report.ok and report.reference_value == pytest.approx(1.75)
+    assert u.value is None
 
 
 def test_names_stay_text():

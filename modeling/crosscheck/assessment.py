@@ -13,8 +13,10 @@ from asynppg.modeling.crosscheck.violations import ENTRYWISE, violation
 from asynppg.translators import internals
 from asynppg.translators.declaration import Declaration, Origin
 
-#: The dual value of each constraint, by its `id()`.
-Duals = dict[int, Any]
+#: The parts of the dual value of each constraint, by its `id()`.
+Duals = dict[int, list[Array]]
+#: A point whose violations are below this share refutes a claim of infeasibility.
+ROUNDING = 1e-10
 # An objective that cancels to near zero is judged against this share of its parts.
 _SHARE_OF_PARTS = 1e-4
 # Solvers meet linear constraints more exactly than curved ones, so these count tenfold.
@@ -65,11 +67,9 @@ class Assessment:
         """To first order, how much lower the cost may be for breaking the constraints."""
         total = 0.0
         for key, amount in self.violations.items():
-            parts = duals.get(key)
-            for dual in parts if isinstance(parts, list) else [parts]:
-                if dual is not None:
-                    amounts = amount.ravel() if np.size(dual) == amount.size else amount.max()
-                    total += float(np.sum(np.abs(np.ravel(dual)) * amounts))
+            for dual in duals.get(key, ()):
+                amounts = amount.ravel() if dual.size == amount.size else amount.max()
+                total += float(np.sum(np.abs(dual.ravel()) * amounts))
         return total
 
 
@@ -151,11 +151,5 @@ def _implied(item: Any) -> Iterator[cp.Constraint]:
         elif is_opaque(node):
             continue
         elif isinstance(node, cp.Expression):
-            yield from _own_domain(node)
+            yield from internals.own_domain(node)
         stack += node.args
-
-
-def _own_domain(atom: Any) -> list[cp.Constraint]:
-    if isinstance(atom, internals.Power) and atom.p.value > 1 and internals.is_two_sided(atom):
-        return []
-    return atom._domain()

@@ -51,14 +51,13 @@ class Attempts:
     ) -> None:
         self._declaration, self._solver = declaration, solver
         source = reference.as_written(declaration)
-        self._variables = source.variables()
         has_formulas = bool(formulas_in([source.objective, *source.constraints]))
         self._note = "SymPy terms enter through their CVXPY equivalents." if has_formulas else ""
         self._stacked = Stacked(source)
         self._guide = Point(*map(self._stacked.carry, guide))
         problem = self._stacked.problem
         formulas = [] if cost_unit is None else formulas_in([problem.objective])
-        self._boxes = read_boxes(problem) if formulas else {}
+        self._boxes = read_boxes(problem)
         written = {id(formula): equivalent_within(formula, self._boxes) for formula in formulas}
         self._unwritten = [formula for formula in formulas if written[id(formula)] is None]
         problem = with_terms(problem, {k: term for k, term in written.items() if term is not None})
@@ -113,19 +112,20 @@ class Attempts:
         else:
             status = solve(problem)
         label = f"{solver} ({', '.join(manner)})" if manner else solver
-        found = Reference(label, status, rescaled or self._has_ordinary_units, note)
-        return self._collect(problem, unit, found)
+        # One loose bound is enough for a solver to see a ray where there is none.
+        is_final = rescaled or (self._has_ordinary_units and status != "unbounded")
+        return self._collect(problem, unit, Reference(label, status, is_final, note))
 
     def _collect(self, problem: cp.Problem, cost_unit: float, found: Reference) -> Reference:
         """Move the solution from the user's objects into `found`."""
         if not found.status.startswith("optimal"):
             return found
-        for variable in problem.variables() if self._boxes else ():
-            # A formula may be undefined a rounding error beyond its bounds.
+        for variable in problem.variables():
+            # A rounding error beyond a bound may leave a domain, or lower the cost at no price.
             value = np.clip(internals.dense_value(variable), *self._boxes[variable.id])
             internals.save_value(variable, value)
         self._stacked.write_back()
-        for variable in self._variables:
+        for variable in self._declaration.variables():
             if internals.stored_value(variable) is not None:
                 found.values[variable.id] = internals.dense_value(variable)
         for key, dual in reference.duals(self._declaration).items():

@@ -42,6 +42,10 @@ class Sized(NamedTuple):
         return Sized(*(part.toarray() if sp.issparse(part) else np.asarray(part) for part in self))
 
 
+def largest_entry(values: Values) -> float:
+    return max(float(np.abs(value).max(initial=0.0)) for value in values.values())
+
+
 def is_opaque(node: Any) -> bool:
     """Whether an expression holds a model of its own, and is more than a function of its args."""
     plain = isinstance(node, cp.atoms.atom.Atom | cp.Constraint | cp.Minimize) or not node.args

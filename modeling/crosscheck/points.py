@@ -1,22 +1,17 @@
 """The verdict on a point: Asyn-PPG's against those of the reference solves."""
 
-import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from asynppg.modeling.crosscheck.assessment import Assessment, Duals, Judge
+from asynppg.modeling.crosscheck.assessment import ROUNDING, Assessment, Duals, Judge
 from asynppg.modeling.crosscheck.attempts import Reference
-from asynppg.modeling.crosscheck.evaluation import Point, Values
+from asynppg.modeling.crosscheck.evaluation import Point, Values, largest_entry
+from asynppg.modeling.crosscheck.floors import Floors
 
-#: A point whose violations are below this share refutes a claim of infeasibility.
-ROUNDING = 1e-10
 # A point that has drifted far along a flat direction must not widen its own tolerances.
 _FARTHEST_DRIFT = 100
-# A point below this share of what is negligible is zero. At any other, at most the second share
-# of its largest entry is negligible.
-_NOISE, _MOST_NEGLIGIBLE = 1e-3, 0.1
 # Points that differ by this share of the largest entry are worth a remark.
 _APART = 1e-2
 
@@ -41,21 +36,24 @@ class _Rival(NamedTuple):
         return Finding(ok, verdict, self.reference, self.assessment, self.gap)
 
 
-class Comparison:
-    """`certified_cost` is the cost that Asyn-PPG reached, if its residuals are well within `tol`."""
+class Answer(NamedTuple):
+    """What the variables and constraints hold, and what the solve said of it."""
 
-    def __init__(
-        self,
-        judge: Judge,
-        values: Values,
-        duals: Duals,
-        negligible: Values,
-        tol: float,
-        certified_cost: float | None,
-    ) -> None:
-        self._judge, self._duals, self._negligible = judge, duals, negligible
-        self._tol, self._certified_cost = tol, certified_cost
-        self.point = Point.of(values, self._floors(values))
+    values: Values
+    duals: Duals
+    negligible: Values
+    #: The point that the solve called optimal, if it did, and to which tolerance.
+    returned: Values | None
+    tol: float
+
+
+class Comparison:
+    def __init__(self, judge: Judge, answer: Answer, tol: float) -> None:
+        self._judge, self._answer, self._tol = judge, answer, tol
+        self._floors = Floors(
+            judge, answer.negligible, answer.values, answer.duals, answer.returned
+        )
+        self.point = Point.of(answer.values, self._floors.alone())
         self.ours = judge.assess(self.point)
         self._rivals: list[_Rival] = []
         self._failures: list[Reference] = []
@@ -70,31 +68,17 @@ class Comparison:
                 break
         return self._finding()
 
-    def _floors(self, *points: Values) -> Values:
-        """What is negligible: the solver's estimate, unless the points themselves belie it."""
-        estimate = self._negligible
-        is_noise = all(np.all(np.abs(p[k]) <= _NOISE * estimate[k]) for p in points for k in p)
-        if is_noise and self._is_zero_feasible:
-            return estimate
-        most = _MOST_NEGLIGIBLE * max(map(_largest, points))
-        if not 0 < most < _largest(estimate):
-            return estimate
-        return {key: np.minimum(size, most) for key, size in estimate.items()}
-
-    @functools.cached_property
-    def _is_zero_feasible(self) -> bool:
-        zeros = {key: np.zeros_like(size) for key, size in self._negligible.items()}
-        return self._judge.assess(Point(zeros, self._negligible)).is_feasible(ROUNDING)
-
     def _meet(self, found: Reference) -> _Rival:
         values = self.point.values | found.values
-        floors = self._floors(self.point.values, values)
-        point, own = Point.of(values, floors), Point.of(self.point.values, floors)
+        floors = self._floors.beside(values, found.duals)
+        point, sizes = Point.of(values, floors), Point.of(self.point.values, floors).sizes
         theirs = self._judge.assess(point)
-        reach = _FARTHEST_DRIFT * _largest(point.sizes) if theirs.is_feasible(self._tol) else np.inf
-        if floors is not self._negligible or _largest(own.sizes) > reach:
-            sizes = {key: np.minimum(size, reach) for key, size in own.sizes.items()}
-            self.ours = self._judge.assess(Point(own.values, sizes))
+        if theirs.is_feasible(self._tol):
+            reach = _FARTHEST_DRIFT * largest_entry(point.sizes)
+            sizes = {key: np.minimum(size, reach) for key, size in sizes.items()}
+        if any((abs(self.point.sizes[key] - size) > size / 2).any() for key, size in sizes.items()):
+            self.point = Point(self.point.values, sizes)
+            self.ours = self._judge.assess(self.point)
         lead = theirs.varying_cost - self.ours.varying_cost
         scale = np.fmax(theirs.cost_scale, self.ours.cost_floor)
         gap = 0.0 if lead == 0 else np.abs(lead) / scale
@@ -164,9 +148,10 @@ class Comparison:
 
     def _is_certified(self) -> bool:
         """Whether Asyn-PPG's own residuals speak for the point, which may since have been moved."""
-        if self._certified_cost is None:
+        answer = self._answer
+        if answer.returned is None or answer.tol > self._tol / 10:
             return False
-        return abs(self.ours.cost - self._certified_cost) <= self._tol / 10 * self.ours.cost_scale
+        return largest_difference(answer.values, answer.returned) == 0
 
     def _against(self, rival: _Rival) -> tuple[bool, str]:
         if self._beats_ours(rival):
@@ -177,10 +162,12 @@ class Comparison:
         if self._agrees(rival):
             verdict = "the point is feasible, and the objectives agree."
             distance = largest_difference(self.point.values, rival.reference.values)
-            if distance > _APART * _largest(self.point.sizes):
+            if distance > _APART * largest_entry(self.point.sizes):
                 verdict += " The points differ, so the optimum is nearly flat or not unique."
             return True, verdict
-        saving = max(self.ours.saving(duals) for duals in (self._duals, rival.reference.duals))
+        saving = max(
+            self.ours.saving(duals) for duals in (self._answer.duals, rival.reference.duals)
+        )
         if saving < rival.lead / 10:
             ahead = f"it is feasible, and its objective is ahead by {rival.lead:.3g}"
             if self._is_certified():
@@ -194,10 +181,6 @@ class Comparison:
             "and violations could explain the lower one. Solve with a smaller tol, or try "
             "another solver=."
         )
-
-
-def _largest(values: Values) -> float:
-    return max(float(np.abs(value).max(initial=0.0)) for value in values.values())
 
 
 def largest_difference(ours: Values | Duals, theirs: Values | Duals) -> float:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from asynppg.modeling.crosscheck.assessment import Judge
-from asynppg.modeling.crosscheck.attempts import Attempts
+from asynppg.modeling.crosscheck.assessment import ROUNDING, Judge
+from asynppg.modeling.crosscheck.attempts import Attempts, Reference
 from asynppg.modeling.crosscheck.evaluation import Evaluator, Point, Values
-from asynppg.modeling.crosscheck.points import ROUNDING, Finding
+from asynppg.modeling.crosscheck.points import Finding
 from asynppg.modeling.crosscheck.violations import ENTRYWISE
 from asynppg.translators.declaration import Declaration
 
@@ -79,7 +79,7 @@ class StatusCheck:
             tried.append(found)
             if found.status == "unbounded" and found.is_final:
                 break
-        found = min(reversed(tried), key=lambda found: _ENDINGS.get(found.status, len(_ENDINGS)))
+        found = min(reversed(tried), key=_weight_of_ending)
         agrees = found.status.startswith("unbounded") and status.endswith("unbounded")
         if found.status not in _ENDINGS:
             return Finding(False, _no_answer(found.status), found)
@@ -92,6 +92,10 @@ class StatusCheck:
 def _weight_of_evidence(finding: Finding) -> tuple[bool, float]:
     share = finding.theirs.gravest.share if finding.theirs else np.inf
     return not finding.reference.status.startswith("infeasible"), share
+
+
+def _weight_of_ending(found: Reference) -> tuple[bool, bool, int]:
+    return found.status not in _ENDINGS, not found.is_final, _ENDINGS.get(found.status, 0)
 
 
 def _outcomes(ours: str, theirs: str, agree: bool) -> str:

@@ -1,7 +1,6 @@
 """The CVXPY atom that holds a formula, and how the translation reads and exports it."""
 
 import functools
-import numbers
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -115,21 +114,6 @@ class Formula(Elementwise):
         size = np.abs(eigenvalues).max(axis=1, keepdims=True)
         noise = 1e-9 * np.maximum(size, np.quantile(size, 0.75))
         return int((eigenvalues > noise).any()) - int((eigenvalues < -noise).any())
-
-    def __neg__(self) -> cp.Expression:
-        if self.bend:
-            return super().__neg__()
-        return Formula(-self.formula, self.symbols, self.args, self.lipschitz, self.mu, 0)
-
-    def __mul__(self, other: Any) -> cp.Expression:
-        if not self.bend and isinstance(other, numbers.Real) and other < 0:
-            return -self * -other
-        return super().__mul__(other)
-
-    def __rmul__(self, other: Any) -> cp.Expression:
-        if not self.bend and isinstance(other, numbers.Real) and other < 0:
-            return -other * -self
-        return super().__rmul__(other)
 
     def name(self) -> str:
         return self.brief()
