@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 import sympy as sy
 from scipy.optimize import minimize
+from support import DELAYED
 
 import asynppg as ap
 from asynppg.backend.curvature import agent_constants
 from asynppg.backend.prox import gradient
 from asynppg.demos import market
 from asynppg.translators.chain import translate
-from support import DELAYED
 
 x, y, z, a, b = sy.symbols("x y z a b")
 INF = np.inf

@@ -6,6 +6,7 @@ import html
 import cvxpy as cp
 import numpy as np
 import pytest
+from support import outside_cases
 
 import asynppg as ap
 from asynppg.demos import market
@@ -13,7 +14,6 @@ from asynppg.modeling import reference
 from asynppg.modeling.crosscheck.evaluation import Point
 from asynppg.modeling.crosscheck.rescaling import Rescaled
 from asynppg.modeling.crosscheck.stacking import Stacked
-from support import outside_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:Asyn-PPG was stopped")
 WEIGHTS = np.array([1.0, 2.0, 5.0])

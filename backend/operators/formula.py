@@ -56,7 +56,7 @@ _ON_ARRAYS: dict[int, Callable[..., Array]] = {
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """The registers are the arguments, the constants, the literals, and one for each instruction."""
+    """The registers are the arguments, the constants, the literals, and one an instruction."""
 
     literals: tuple[float, ...]
     #: Each is an operation followed by the registers that it reads.

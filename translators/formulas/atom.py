@@ -199,7 +199,7 @@ def formulas_in(items: Iterable[Any]) -> list[Formula]:
 
 
 def oriented(term: Any, sign: int = 1) -> Any:
-    """A cost term in which each formula whose curvature depends on the box claims the one it needs."""
+    """A cost term whose formulas claim the curvature that it needs, if their box decides it."""
     if isinstance(term, Formula):
         return term.claiming(-1) if sign < 0 and not term.bend else term
     if not isinstance(term, internals.AffAtom) or not formulas_in([term]):
