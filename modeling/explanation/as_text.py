@@ -30,17 +30,17 @@ def _padded(text: str, width: int) -> str:
     return text + " " * (width - _width(text))
 
 
+def _tied(formula: str) -> str:
+    """A short formula stays on one line. A long one breaks before a sign or after a comma."""
+    return re.sub(" " if len(formula) <= _SHORT else "(?<!,) (?![+−=≤≥] )", _TIE, formula)
+
+
 def _unbroken(line: Line) -> str:
-    """With the spaces in short formulas tied, so that no line breaks there."""
-    parts = (plain([part]) for part in line)
-    return "".join(
-        text.replace(" ", _TIE) if not isinstance(part, str) and len(text) <= _SHORT else text
-        for part, text in zip(line, parts)
-    )
+    return "".join(one_line(part) if isinstance(part, str) else _tied(part.text) for part in line)
 
 
 def _wrapped(text: str, first: str, rest: str, width: int = WIDTH) -> list[str]:
-    if matrix := re.fullmatch(r"(\S+ = )\[([^][]*; [^][]*)\]", text):
+    if matrix := re.fullmatch(r"(\S+ = )\[([^][]*; [^][]*)\]", text.replace(_TIE, " ")):
         return _matrix(first + matrix[1], matrix[2])
     lines = textwrap.wrap(
         text,
@@ -110,7 +110,7 @@ def _block(block: Block) -> list[str]:
         return [
             line
             for label, formula in block.rows
-            for line in _wrapped(formula.text, "    " + label.ljust(width), " " * (width + 8))
+            for line in _wrapped(_tied(formula.text), "    " + label.ljust(width), " " * (width + 8))
         ]
     return _table(block)
 

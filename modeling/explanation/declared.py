@@ -101,9 +101,10 @@ class Declared:
 
     def problem(self, sign: float) -> list[Block]:
         cast = self.cast
-        opening = f"There {'is' if cast.declaration.agent_count == 1 else 'are'} "
-        opening += f"{counted(cast.declaration.agent_count, 'agent')}. "
-        opening += "Each decides its own variables, and knows only its own cost and constraints."
+        opening = "There is one agent."
+        if (count := cast.declaration.agent_count) > 1:
+            opening = f"There are {count:,} agents. Each decides its own variables, and knows "
+            opening += "only its own cost and constraints."
         if sign < 0:
             opening += " The model maximizes, so the costs here are its terms with the sign turned."
         agents = self.agents()
@@ -115,6 +116,8 @@ class Declared:
         if cast.unshown_shared:
             rows.append(("", n.words(f"and {cast.unshown_shared:,} more that the agents share")))
         together = "Together, and each within its local constraints, they solve:"
+        if count == 1:
+            together = "Within its local constraints, it solves:"
         return [Paragraph([opening]), *agents, Paragraph([together]), Display(rows)]
 
 

@@ -69,6 +69,8 @@ class Statements:
     def _rules(self, source: Source) -> list[Rule]:
         rows, group = self.model.rows, indexed_group(source)
         chosen = np.flatnonzero(self._row_sources == source.number)
+        if source.role == "attribute":  # An infinite end of `bounds=` is no constraint.
+            chosen = chosen[np.isfinite(rows.lower[chosen]) | np.isfinite(rows.upper[chosen])]
         sorts = 4 * self._patterns(rows.body, chosen, 1)
         sorts += np.isfinite(rows.lower[chosen]) + 2 * np.isfinite(rows.upper[chosen])
         rules = []

@@ -48,10 +48,10 @@ def between(body: Linear, lower: Array, upper: Array) -> Math:
     middle = body.formula()
     if (lower == upper).all():
         return a.relation(middle, "=", body.data(lower)[0])
-    if np.isinf(upper).all():
-        return a.relation(middle, "≥", body.data(lower)[0])
     if np.isinf(lower).all():
         return a.relation(middle, "≤", body.data(upper)[0])
+    if np.isinf(upper).all():
+        return a.relation(middle, "≥", body.data(lower)[0])
     return a.relation(body.data(lower)[0], "≤", middle, "≤", body.data(upper)[0])
 
 
