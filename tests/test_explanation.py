@@ -133,6 +133,14 @@ def test_what_only_some_members_have_is_said_to_be_so():
     assert "I(sum(x_i) ≤ b_i) for some i" in squeezed(problem.explain().steps[-1])
 
 
+def test_agents_with_different_kinds_of_bounds_are_not_folded():
+    ends = [[0, None], [None, 5]] * 4
+    xs = [cp.Variable(name=f"{'ab'[k % 2]}{k}", bounds=end) for k, end in enumerate(ends)]
+    text = squeezed(ap.Problem([ap.Agent(x.name(), cost=cp.square(x)) for x in xs]).explain())
+    assert "a_i² a_i ≥ 0" in text
+    assert "b_i² b_i ≤ 5" in text
+
+
 def test_new_symbols_avoid_the_users_names():
     y, a, unnamed = cp.Variable(9, name="y"), cp.Variable(9, name="a"), cp.Variable(9)
     agent = ap.Agent("one", cost=cp.sum_squares(y + a + unnamed - np.arange(9)))

@@ -180,4 +180,5 @@ def test_formulas_of_like_agents_are_true(formula):
         xs.append(x)
         ts.append(a * t)
     problem = ap.Problem(agents, [sum(xs) == 1, sum(ts) <= 3])
+    assert len(Cast(problem._declaration).groups) == 1
     assert Audit(problem, MEMBERS).run().unread == 0

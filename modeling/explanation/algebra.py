@@ -166,7 +166,7 @@ def absolute(argument: Expr) -> Expr:
 
 def whole(expression: Expr) -> Expr:
     """As one symbol, which SymPy does not multiply out."""
-    return expression if expression.is_Number else piece(typeset(expression))
+    return expression if expression.is_Atom else piece(typeset(expression))
 
 
 def power(base: Expr, exponent: Expr) -> Expr:

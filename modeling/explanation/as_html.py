@@ -7,6 +7,8 @@ from asynppg.modeling.explanation.document import Block, Display, Line, Paragrap
 from asynppg.modeling.explanation.escaping import one_line
 from asynppg.modeling.explanation.notation import BREAK, Math
 
+#: A formula of no more characters than this stays on one line.
+_UNBROKEN = 24
 STYLE = """<style>
 .asynppg { max-width: 62em; line-height: 1.5 }
 .asynppg math { font-size: 1.1em; font-family: "Latin Modern Math", "STIX Two Math",
@@ -27,7 +29,8 @@ STYLE = """<style>
 
 
 def _math(formula: Math, attributes: str = "") -> str:
-    chunks = formula.mathml.split(BREAK)
+    is_short = len(formula.text) <= _UNBROKEN
+    chunks = [formula.mathml.replace(BREAK, "")] if is_short else formula.mathml.split(BREAK)
     return "<wbr>".join(f"<math{attributes}>{chunk}</math>" for chunk in chunks if chunk)
 
 

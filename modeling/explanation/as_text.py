@@ -110,7 +110,9 @@ def _block(block: Block) -> list[str]:
         return [
             line
             for label, formula in block.rows
-            for line in _wrapped(_tied(formula.text), "    " + label.ljust(width), " " * (width + 8))
+            for line in _wrapped(
+                _tied(formula.text), "    " + label.ljust(width), " " * (width + 8)
+            )
         ]
     return _table(block)
 

@@ -15,6 +15,8 @@ from asynppg.modeling.explanation.document import Line
 from asynppg.translators.declaration import Declaration, Origin, Party
 
 COST_ROLES = ("smooth", "nonsmooth", "cost", "shared_cost")
+#: The attributes of atoms that change what they mean, other than the key of an index.
+_SETTINGS = ("axis", "axes", "order", "k", "p", "M", "alpha", "f", "template")
 _MOST_GROUPS, _MOST_ITEMS, _MOST_ALIKE = 12, 10, 3
 _FEW_AGENTS, _SMALLEST_FAMILY = 6, 4
 
@@ -75,9 +77,7 @@ def signature(node: Any, roles: dict[int, Hashable], *, keys: bool = True) -> Ha
     if isinstance(node, cp.Problem) or not hasattr(node, "args"):
         return id(node)
     known = vars(node)
-    settings = [
-        known[name] for name in ("axis", "k", "p", "M", "order", "formula") if name in known
-    ]
+    settings = [known[name] for name in _SETTINGS if name in known]
     if keys and "key" in known:
         settings.append(known["key"])
     details = [_setting(value) for value in settings]
@@ -86,7 +86,7 @@ def signature(node: Any, roles: dict[int, Hashable], *, keys: bool = True) -> Ha
 
 def _setting(value: Any) -> Hashable:
     if isinstance(value, cp.Expression):
-        value = value.value
+        value = value.value if value.is_constant() else id(value)
     if isinstance(value, tuple | list):
         return tuple(map(_setting, value))
     if isinstance(value, slice):
@@ -99,20 +99,26 @@ def _items(party: Party) -> list[tuple[str, Any]]:
     return [*attributes, *party.costs, *(("constraint", c) for c in party.constraints)]
 
 
+def is_bound(end: Any) -> bool:
+    """Whether an end of a variable's `bounds` limits any entry."""
+    if isinstance(end, np.ndarray | float):
+        return not np.isinf(end).all()
+    return end is not None
+
+
+def _nature(variable: cp.Variable) -> Hashable:
+    given = variable.attributes.items()
+    flags = [key for key, setting in given if setting is not None and setting is not False]
+    ends = [
+        signature(end, {}) if isinstance(end, cp.Expression) else is_bound(end)
+        for end in variable.bounds or ()
+    ]
+    return variable.shape, *flags, *ends
+
+
 def _kind(party: Party) -> Hashable:
-    roles: dict[int, Hashable] = {
-        variable.id: (
-            k,
-            variable.shape,
-            *(key for key, on in variable.attributes.items() if _is_set(on)),
-        )
-        for k, variable in enumerate(party.variables)
-    }
+    roles: dict[int, Hashable] = {v.id: (k, _nature(v)) for k, v in enumerate(party.variables)}
     return tuple((role, signature(item, roles)) for role, item in _items(party))
-
-
-def _is_set(attribute: Any) -> bool:
-    return attribute is not None and attribute is not False
 
 
 def _families(parties: Sequence[Party]) -> list[list[int]]:

@@ -8,7 +8,7 @@ import numpy as np
 from asynppg.modeling.directory import counted
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import notation as n
-from asynppg.modeling.explanation.cast import COST_ROLES, Cast, Group, Source
+from asynppg.modeling.explanation.cast import COST_ROLES, Cast, Group, Source, is_bound
 from asynppg.modeling.explanation.document import (
     Block,
     Display,
@@ -132,13 +132,8 @@ def _conditions(variable: cp.Variable) -> list[cp.Constraint]:
         conditions.append(cp.PSD(variable if given["PSD"] else -variable))
     if given["bounds"] is not None:
         lower, upper = variable.bounds
-        if _is_bound(lower):
+        if is_bound(lower):
             conditions.append(variable >= lower)
-        if _is_bound(upper):
+        if is_bound(upper):
             conditions.append(variable <= upper)
     return conditions
-
-
-def _is_bound(bound: Any) -> bool:
-    is_array = isinstance(bound, np.ndarray | float)
-    return bound is not None and not (is_array and np.isinf(bound).all())

@@ -104,11 +104,20 @@ class Speaker:
         if isinstance(node, internals.Wrap) or kind in ("real", "conj"):
             return self.read(parts[0])
         if isinstance(node, Formula):
-            given = [self.operand(part, node)[0] for part in parts]
-            return node.formula.xreplace(dict(zip(node.symbols, map(a.whole, given))))
+            return self._symbolic(nodes, parts)
         if kind in _AFFINE:
             return _AFFINE[kind](self, node, parts)
         return self._atom(node, parts)
+
+    def _symbolic(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        """The numbers inside a family's formulas are data, if they differ."""
+        node, template = nodes[0], nodes[0].template
+        formula, symbols = node.formula, node.symbols
+        if any(other.formula != formula for other in nodes):
+            formula, symbols = template.written, [*template.variables, *template.constants]
+            parts = list(zip(*(other.template_args for other in nodes)))
+        given = (a.whole(self.operand(part, node)[0]) for part in parts)
+        return formula.xreplace(dict(zip(symbols, given)))
 
     def _atom(self, node: Any, parts: list[Nodes]) -> Expr:
         kind = kind_of(node)

@@ -99,6 +99,10 @@ class Linear:
         if unknown.whole and self._is_symmetric:
             yield a.number(found.values[0]) * a.piece(unknown.whole[0])
             return
+        is_in_every_row = self.group and len(found.row) == self.affine.size
+        if self._is_padded and is_in_every_row and found.is_diagonal and not np.ptp(found.values):
+            yield a.number(found.values[0]) * symbol
+            return
         if self.group or not unknown.group:
             yield found.times(symbol)
             return

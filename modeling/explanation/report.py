@@ -25,7 +25,7 @@ _FIGURES: list[tuple[Callable[..., Any], str]] = [
 ]
 _STYLE = """
 body { font: 17px/1.5 Georgia, "Times New Roman", serif; color: #1c1c1c; background: #fff;
-  max-width: 56em; margin: 2.5em auto; padding: 0 1.2em }
+  max-width: 62em; margin: 2.5em auto; padding: 0 1.2em }
 h1, h2 { font-family: system-ui, sans-serif; line-height: 1.2 }
 h2 { font-size: 1.25em; margin-top: 2em; break-after: avoid }
 nav { columns: 2 18em; font: 0.9em/1.7 system-ui, sans-serif }

@@ -102,8 +102,7 @@ class P1:
     def _constants(self, holdings: Sequence[Holding]) -> Table:
         rows = []
         for label, _, summands, agents in holdings:
-            proxes = dict.fromkeys(each.prox for each in summands if each.prox)
-            cells: list[Cell] = [[label], cell(*proxes or ["identity"]), [], []]
+            cells: list[Cell] = [[label], _proxes(summands), [], []]
             if agents is not None:
                 cells[2:] = [[extent(values[agents])] for values in (self.lipschitz, self.mu)]
             rows.append(cells)
@@ -207,6 +206,17 @@ class P1:
             self._constants(holdings),
             *self._matrix(),
         ]
+
+
+def _proxes(summands: Sequence[Summand]) -> Cell:
+    """Each kind of prox, with what it acts on if that is not all the same."""
+    targets: dict[str, dict[Math, None]] = {}
+    for each in (each for each in summands if each.prox):
+        symbols = (unknown.symbol for part in each.arguments for unknown in part.unknowns)
+        targets.setdefault(each.prox, {}).update(dict.fromkeys(symbols))
+    if len({symbol for symbols in targets.values() for symbol in symbols}) <= 1:
+        return cell(*targets or ["identity"])
+    return [[n.listed(symbols), f": {prox}"] for prox, symbols in targets.items()]
 
 
 def _reach(rule: Rule) -> Line:
