@@ -59,9 +59,7 @@ class P1:
         is_alone = len(rules) == 1 and not len(self.statements.unshown_rows())
         prices = []
         for number, rule in enumerate(rules, 1):
-            price = (
-                n.letter("λ") if is_alone else n.subscript(n.letter("λ"), n.literal(str(number)))
-            )
+            price = formula("λ" if is_alone else f"λ_{{{number}}}")
             prices.append(n.subscript(price, n.INDEX) if rule.body.group else price)
         return list(zip(rules, prices))
 
@@ -91,11 +89,11 @@ class P1:
             cells: list[Cell] = [[label], [[n.listed(unknowns)]] if unknowns else []]
             for is_smooth, others in zip((True, False), unshown):
                 terms = [each.formula for each in summands if bool(each.prox) != is_smooth]
-                is_partial = agents is not None and bool(np.isin(agents, others).any())
                 shown = [a.typeset(term) for term in terms[: a.MOST_SUMMANDS]]
-                cells.append(
-                    sum_cell([*shown, n.DOTS] if is_partial or terms[len(shown) :] else shown)
-                )
+                has_others = agents is not None and np.isin(agents, others).any()
+                if has_others or len(shown) < len(terms):
+                    shown.append(n.DOTS)
+                cells.append(sum_cell(shown))
             rows.append(cells)
         return Table([["agent"], prose("$x_i$"), prose("$f_i$"), prose("$h_i$")], rows)
 
@@ -118,9 +116,7 @@ class P1:
             found = [
                 (u, k if u.group else None) for u, c in zip(unknowns, counts) for k in range(c)
             ]
-        return sorted(
-            found, key=lambda pair: self._holders(*pair)[-1 if pair[0].source.group is None else 0]
-        )
+        return sorted(found, key=lambda pair: self._holders(*pair).max())
 
     def _holders(self, unknown: Unknown, member: int | None) -> Array:
         if member is not None and unknown.group:
