@@ -101,6 +101,21 @@ def test_cones_suit_large_quantities(build):
     assert source.status == "optimal"
 
 
+@pytest.mark.parametrize("most", [1e2, 9e3, 9e5])
+@pytest.mark.parametrize("exponent", [1.5, 2, 4])
+def test_a_loose_bound_does_not_blur_a_cone(exponent, most):
+    x, u = cp.Variable(4, bounds=[0, most]), cp.Variable(4)
+    value = ap.Problem([ap.Agent("a", cost=cp.sum(u - x), constraints=x**exponent <= u)]).solve()
+    best = exponent ** (1 / (1 - exponent))
+    assert value == pytest.approx(4 * (best**exponent - best), rel=1e-5)
+
+
+def test_a_cone_on_a_small_difference_of_large_numbers():
+    x = cp.Variable(4)
+    cost = cp.sum_squares(x - 10_001) + cp.max(cp.square(x - 10_000))
+    assert ap.Problem([ap.Agent("a", cost=cost)]).solve() == pytest.approx(0.8, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     "formula",
     formulas("""

@@ -35,11 +35,19 @@ def huber(reader: Reader, atom: Any, expected: Array) -> Affine:
 
 
 def _with_unit(
-    reader: Reader, argument: Affine, guess: Array, add_cones: Callable[[Array], None]
+    reader: Reader,
+    argument: Affine,
+    guess: Array,
+    add_cones: Callable[[Array], None],
+    degree: float = 1.0,
 ) -> None:
-    """Give `add_cones` a unit for the argument: `guess` where there is one, or else its size."""
+    """Give `add_cones` a unit for the argument: `guess` where there is one, or else its size.
+
+    A power of a high degree would magnify an error in the size, so that is trusted less.
+    """
+    trust = 1.0 if abs(degree) <= 2 else 1 / abs(degree)
     reader.postpone(
-        lambda sizes: add_cones(as_unit(np.where(guess > 0, guess, sizes.of(argument))))
+        lambda sizes: add_cones(as_unit(np.where(guess > 0, guess, sizes.of(argument) ** trust)))
     )
 
 
@@ -121,5 +129,5 @@ def power(reader: Reader, atom: Any, expected: Array) -> Affine:
             parts, share = [base, top, ones], exponent / (exponent - 1)
         _add_power(reader, parts, share)
 
-    _with_unit(reader, argument, np.maximum(expected, 0) ** (1 / exponent), add_cones)
+    _with_unit(reader, argument, np.maximum(expected, 0) ** (1 / exponent), add_cones, exponent)
     return bound

@@ -1,7 +1,8 @@
 """A guess of how large each variable will be, for scaling cones.
 
 The cone for t >= u^2 compares t with a constant. First-order steps stall unless that constant is
-within a factor of ten or so of u. A poor guess costs slots, never accuracy.
+within a factor of ten or so of u. Too small a guess costs slots, but too large a one drowns t in
+the constant and costs accuracy, so every doubt is settled downwards.
 """
 
 from collections.abc import Iterable
@@ -14,7 +15,9 @@ from asynppg.translators.model import Rows
 
 _PASSES = 3
 # A cap beyond this is taken for a stand-in for infinity.
-_LARGEST_CAP = 1e6
+_LARGEST_CAP = 1e4
+# The most that a cost or a cap may suggest. Only a row that forces a size can ask for more.
+_LARGEST_SUGGESTED = 128.0
 
 
 class Sizes:
@@ -24,16 +27,14 @@ class Sizes:
         pull, cap = np.zeros(count), np.full(count, np.inf)
         for argument in arguments:
             np.maximum.at(pull, argument.columns, _even_share(argument, np.abs(argument.offset)))
-        body, distance = rows.body, np.maximum(np.maximum(rows.lower, -rows.upper), 0)
-        np.maximum.at(pull, body.columns, _even_share(body, distance))
+        body = rows.body
         for end in (rows.upper, -rows.lower):
             share = _even_share(body, end)
             np.minimum.at(cap, body.columns[share > 0], share[share > 0])
-        # A row that keeps its columns from zero overrules a cap.
-        np.maximum.at(cap, body.columns, _even_share(body, distance))
-        self._columns = np.where(
-            pull > 0, np.minimum(pull, cap), np.where(cap < _LARGEST_CAP, cap, 0)
-        )
+        suggested = np.where(pull > 0, np.minimum(pull, cap), np.where(cap < _LARGEST_CAP, cap, 0))
+        self._columns = np.minimum(suggested, _LARGEST_SUGGESTED)
+        distance = np.maximum(np.maximum(rows.lower, -rows.upper), 0)
+        np.maximum.at(self._columns, body.columns, _even_share(body, distance))
         for _ in range(_PASSES):
             self._spread_along(body)
 
@@ -47,7 +48,17 @@ class Sizes:
         return np.sqrt(np.bincount(entries.rows, squares, entries.size))
 
     def of(self, entries: Affine) -> Array:
-        """The size of each entry."""
+        """The size of each entry, after its terms have cancelled as far as they plausibly can."""
+        total = np.bincount(
+            entries.rows, entries.values * self._columns[entries.columns], entries.size
+        )
+        varying, fixed = np.abs(total), np.abs(entries.offset)
+        # A variable may well sit where it cancels the constant, whatever the guess of its size.
+        is_fixed = np.bincount(entries.rows, minlength=entries.size) == 0
+        return np.where(is_fixed, fixed, np.maximum(varying - fixed, 0))
+
+    def at_most(self, entries: Affine) -> Array:
+        """The size of each entry if nothing cancels."""
         return np.hypot(self._varying(entries), entries.offset)
 
     def knows(self, entries: Affine) -> Array:

@@ -116,7 +116,9 @@ class RotatedCones:
         room, body = self._room, self._body
         length = np.linalg.norm(sizes.of(body).reshape(-1, self._size), axis=1)
         # The constant in the room says little if it is slight and a free variable stands beside it.
-        allowed = np.where(sizes.knows(room) | (room.offset > 1), np.sqrt(sizes.of(room)), np.inf)
+        allowed = np.where(
+            sizes.knows(room) | (room.offset > 1), np.sqrt(sizes.at_most(room)), np.inf
+        )
         self._scale = as_unit(np.minimum(np.where(length > 0, length, np.inf), allowed))
         half, unit = room.scaled(0.5 / self._scale), Affine.constant(self._scale / 2)
         argument = interleave([add([half, unit]), half - unit, body], room.size)
