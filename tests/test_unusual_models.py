@@ -120,12 +120,14 @@ def test_a_cone_on_a_small_difference_of_large_numbers():
     "formula",
     formulas("""
         exp(x) <= -1; inv_pos(x) <= 0; sum_squares(x) <= -1; x**4 <= -1; huber(x) <= -1
-        logistic(x) <= -1; norm(x) <= -1; log(x - 3) + log(2 - x) >= -9
+        logistic(x) <= -1; norm(x) <= -1; exp(x) <= -1e-20; log(x - 3) + log(2 - x) >= -9
     """),
 )
 def test_level_that_an_atom_never_reaches(formula):
     case = Case(formula)
-    assert case.problem(0, [case.expression]).solve() == np.inf
+    problem = case.problem(0, [case.expression])
+    assert problem.solve() == np.inf
+    assert problem.result.conflict.shortfall > 0
 
 
 def test_a_square_with_no_room_pins_its_argument():

@@ -16,6 +16,8 @@ from asynppg.translators.reader import Reader
 from asynppg.translators.reading import Reading
 from asynppg.translators.squares import Multiplier, bound_squares, is_squares
 
+_SLIGHT = 1e-6
+
 
 def require_nonpositive(reader: Reader, reading: Reading) -> Multiplier:
     if not reading.atoms:
@@ -60,6 +62,9 @@ def _one_atom_a_row(reader: Reader, reading: Reading, weights: Affine) -> Multip
     if pieces := _pieces(reader, atom):
         multiplier = _each_piece(reader, pieces[0], pieces[1][chosen], room)
     elif room.is_constant and (interval := interval_below(reader, atom, room.offset)):
+        is_empty = (interval.lower == np.inf) | (interval.upper == -np.inf)
+        if np.any(is_empty):
+            return _out_of_reach(reader, (room.offset * factor)[is_empty])
         multiplier = _within(reader, reader.affine(atom.args[0]), chosen, interval)
     elif found := _norm(reader, atom, chosen, room):
         multiplier = found
@@ -88,6 +93,12 @@ def _each_piece(reader: Reader, entries: Affine, blocks: Array, room: Affine) ->
     repeated = room.take(np.repeat(np.arange(len(blocks)), blocks.shape[1]))
     rows = reader.add_rows(entries.take(blocks.ravel()) - repeated, -np.inf, 0.0)
     return lambda found: found.rows[rows].reshape(blocks.shape).sum(axis=1)
+
+
+def _out_of_reach(reader: Reader, room: Array) -> Multiplier:
+    """A row that cannot hold, for a positive atom that is given no positive room."""
+    # A slight shortfall would be forgiven as rounding, and the atom would go unbounded.
+    return _rows(reader, Affine.constant(np.where(room < -_SLIGHT, -room, np.inf)))
 
 
 def _within(reader: Reader, argument: Affine, chosen: Array, interval: Interval) -> Multiplier:
