@@ -16,7 +16,7 @@ from asynppg.backend.shard import Candidate
 _SUFFICIENT, _NECESSARY, _LONGEST_EPOCH = 0.2, 0.8, 0.36
 _LEAST_INTERVAL = 10
 _FIRST_CERTIFICATE = 100
-_FIRST_FACTORING = 1000
+FIRST_FACTORING = 1000
 #: The most multiplications that a factorisation may take, by the envelope's bound.
 FACTORING_LIMIT = 2e10
 _WEIGHT_RANGE, _GUESSED_RANGE = 1e20, 1e7
@@ -36,7 +36,7 @@ class Restarted:
         self._epoch_start = self._phase_start = 0
         self._reference = self._previous = np.inf
         self._next_certificate = _FIRST_CERTIFICATE
-        self._next_phase: float = 0 if factor_early else _FIRST_FACTORING
+        self._next_phase: float = 0 if factor_early else FIRST_FACTORING
         self._factor_early = factor_early
         self._snapshot: tuple[Array, Array] | None = None
         self._best = np.inf

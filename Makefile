@@ -1,0 +1,37 @@
+# Each target sets up what it needs in .venv, and needs only Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+# An editable install links each file, so it is redone when a folder gains or loses one.
+FOLDERS := $(shell find api modeling translators backend -type d -not -name __pycache__)
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint bench clean
+
+demo: .venv/has-base
+	$(BIN)/asynppg demo market
+
+test: .venv/has-dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p asynppg
+
+bench: .venv/has-bench
+	$(BIN)/python benchmarks/compare.py
+
+clean:
+	rm -rf .venv build *.egg-info
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "asynppg needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/has-base: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+.venv/has-dev .venv/has-bench: .venv/has-%: pyproject.toml $(FOLDERS) | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	@touch $@ .venv/has-base

@@ -1,0 +1,69 @@
+"""The paper's two experiments, and their like on real data."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Lasso
+from support import assert_agrees_with_cvxpy, outside_cases
+
+import asynppg as ap
+from asynppg import demos
+
+
+def test_market_reaches_the_papers_solution_under_its_network():
+    problem, network = demos.market()
+    problem.solve(network=network)
+    assert (network.slot_width, network.max_delay) == (15, 5)
+    assert problem.status == "optimal"
+    assert problem.result.slots <= 500
+    found = [variable.value for variable in problem.variables()]
+    np.testing.assert_allclose(found, [0, 179.1, 55.51, 65.84, 57.75], atol=5e-3)
+    assert problem.coupling[0].dual_value == pytest.approx(-6.789, abs=5e-4)
+    assert problem.value == pytest.approx(-1151.07198, rel=1e-6)
+    assert problem.verify().ok
+
+
+def test_lasso_agrees_with_cvxpy_and_has_zeros_and_nonzeros():
+    problem, network = demos.lasso()
+    problem.to_cvxpy().solve(solver="CLARABEL")
+    expected = problem.variables()[0].value.copy()
+    assert_agrees_with_cvxpy(problem, network=network)
+    assert 0 < (np.abs(expected) < 1e-6).sum() < len(expected)
+    for copy in problem.variables():
+        np.testing.assert_allclose(copy.value, expected, atol=1e-4)
+
+
+def test_consensus_lasso_on_diabetes_agrees_with_scikit_learn():
+    features, targets = load_diabetes(return_X_y=True)
+    targets, alpha, sites = targets - targets.mean(), 0.2, 6
+    expected = Lasso(alpha, fit_intercept=False, tol=1e-12, max_iter=100_000)
+    expected = expected.fit(features, targets).coef_
+    agents = []
+    for number, rows in enumerate(np.array_split(np.arange(len(targets)), sites)):
+        w = cp.Variable(features.shape[1])
+        fit = cp.sum_squares(features[rows] @ w - targets[rows]) / (2 * len(targets))
+        agents.append(ap.Agent(f"site {number}", smooth=fit, nonsmooth=alpha / sites * cp.norm1(w)))
+    copies = [agent.variables[0] for agent in agents]
+    ring = [(k, (k + 1) % sites) for k in range(sites)]
+    problem = ap.Problem(agents, ap.consensus(copies, ring))
+    problem.solve(network=ap.Network(10, 2))
+    assert problem.status == "optimal"
+    assert 0 < (expected == 0).sum() < len(expected)
+    for copy in copies:
+        np.testing.assert_allclose(copy.value, expected, atol=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("grid", ["case5_pjm", "case24_ieee_rts", "case118_ieee", "case2000_goc"])
+def test_dispatch_with_one_agent_a_generator(grid):
+    optimum = outside_cases("GRIDS")[f"dispatch/{grid}"]().optimum
+    data = np.load(outside_cases("DATA") / "pglib_opf" / f"{grid}.npz")
+    running, agents = data["gen"][:, 7] > 0, []
+    for number, (unit, costs) in enumerate(zip(data["gen"][running], data["gencost"][running])):
+        p, (c2, c1, c0) = cp.Variable(), costs[4:7]
+        cost, limits = c2 * cp.square(p) + c1 * p + c0, [p >= unit[9], p <= unit[8]]
+        agents.append(ap.Agent(f"generator {number}", smooth=cost, constraints=limits))
+    supply = sum(agent.variables[0] for agent in agents)
+    problem = ap.Problem(agents, [supply == data["bus"][:, 2].sum()])
+    assert problem.solve() == pytest.approx(optimum, rel=1e-5)
+    assert problem.status == "optimal"
