@@ -1,19 +1,26 @@
 """Proofs that a model is infeasible or unbounded, from the drift of its iterates.
 
-Both tests use projections on the domains alone, so they hold for every operator.
+Both tests use projections on the domains alone, so they hold for every operator. A drift that
+nearly passes is polished by least squares, and must then pass the same test.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
-from asynppg.backend.arrays import Array, dot
+from asynppg.backend.arrays import Array, Sparse, dot
 from asynppg.backend.costs import Costs
 from asynppg.backend.part import Layout
 from asynppg.backend.prox import prox
 
 #: A certificate must rule out every point up to this many times the size of data and iterates.
 REACH = 1e6
+# A drift that rules out this many times that size is worth polishing.
+_PROMISING = 3.0
+_POLISHES, _POLISH_STEPS = 8, 100
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,27 @@ class Conflict:
     shortfall: float
 
 
+def _norm(vector: Array) -> float:
+    return float(np.sqrt(dot(vector, vector)))
+
+
+def _polisher(matrix: Sparse, in_unit: Array, out_unit: Array) -> Callable[[Array, Array], Array]:
+    """A function that corrects the nonzeros of a vector, so that its image gains `miss`.
+
+    Entries of the image that have never missed are left free.
+    """
+    held = np.zeros(matrix.shape[0], dtype=bool)
+
+    def polish(vector: Array, miss: Array) -> Array:
+        held[miss != 0] = True
+        left, right = out_unit * held, in_unit * (vector != 0)
+        scaled = sp.diags_array(left) @ matrix @ sp.diags_array(right)
+        change = lsqr(scaled, left * miss, atol=1e-14, btol=1e-14, iter_lim=_POLISH_STEPS)[0]
+        return vector + right * change
+
+    return polish
+
+
 def _support(
     costs: Costs, at: Array, direction: Array, unit: Array, far: float
 ) -> tuple[Array, Array]:
@@ -37,40 +65,49 @@ def _support(
     point = np.where(normal != 0, bound, 0.0)
     domain = costs.domain()
     if domain.nonsmooth:
-        step = far / unit**2
-        distant = at + step * direction
-        nearest = prox(domain, distant, step / step.max())
+        step, nearest = far / unit**2, at
+        # From its own projection, the far point's normal is nearer still to the direction.
+        for _ in range(3):
+            distant = nearest + step * direction
+            nearest = prox(domain, distant, step / step.max())
         for terms in domain.nonsmooth:
             normal[terms.index] = ((distant - nearest) / step)[terms.index]
             point[terms.index] = nearest[terms.index]
     return normal, point
 
 
-def _norm(vector: Array) -> float:
-    return float(np.sqrt(dot(vector, vector)))
+def _directions(layout: Layout, drifts: list[Array]) -> Iterator[Array]:
+    part = layout.part
+    for drift in drifts:
+        scaled = np.abs(drift) / np.sqrt(part.rate)
+        if 0 < (length := _norm(scaled)) < np.inf:
+            # Rows that are merely slow to settle would spoil a certificate of the others.
+            strong = part.row_costs.tie(scaled, np.maximum) > 1e-3 * scaled.max()
+            yield drift * strong / length
+            if drift[~strong].any():
+                yield drift / length
 
 
-def find_conflict(layout: Layout, x: Array, drift: Array) -> Conflict | None:
-    """Test whether the multiplier's `drift` separates the rows from the agents' sets."""
+def find_conflict(layout: Layout, x: Array, drifts: list[Array]) -> Conflict | None:
+    """Test whether one of the multiplier's `drifts` separates the rows from the agents' sets."""
     part = layout.part
     column_unit, row_unit = np.sqrt(part.mass), np.sqrt(part.rate)
-    scaled = drift / row_unit
-    if not 0 < _norm(scaled) < np.inf:
-        return None
-    size = max(_norm(x * column_unit), layout.magnitudes.least_length)
-    # The drift of rows that are merely slow to settle would spoil a certificate of the others.
-    for cutoff in (1e-3, 0.0):
-        kept = part.row_costs.tie(np.abs(scaled), np.maximum) > cutoff * np.abs(scaled).max()
-        direction = drift * kept / _norm(scaled)
-        rows, slack = _support(part.row_costs, part.links @ x, direction, row_unit, 1e4 * size)
-        pull = part.links.T @ rows
-        columns, point = _support(part.agent_costs, x, -pull, column_unit, 1e4 * size)
-        shortfall = -dot(rows, slack) - dot(columns, point)
-        rounding = 1e-11 * (dot(np.abs(rows), np.abs(slack)) + dot(np.abs(columns), np.abs(point)))
-        if shortfall - rounding - 1e-12 * size > REACH * size * _norm(
-            (columns + pull) / column_unit
-        ):
-            return Conflict(rows, layout.to_form(columns, rows), shortfall)
+    size, load = max(_norm(x * column_unit), layout.magnitudes.least_length), part.links @ x
+    for direction in _directions(layout, drifts):
+        polish = _polisher(part.links.T, row_unit, 1 / column_unit)
+        for _ in range(1 + _POLISHES):
+            rows, slack = _support(part.row_costs, load, direction, row_unit, 1e4 * size)
+            pull = part.links.T @ rows
+            columns, point = _support(part.agent_costs, x, -pull, column_unit, 1e4 * size)
+            shortfall = -dot(rows, slack) - dot(columns, point)
+            summed = dot(np.abs(rows), np.abs(slack)) + dot(np.abs(columns), np.abs(point))
+            sure = shortfall - 1e-11 * summed - 1e-12 * size
+            doubt = size * _norm((columns + pull) / column_unit)
+            if sure > REACH * doubt:
+                return Conflict(rows, layout.to_form(columns, rows), shortfall)
+            if not sure > _PROMISING * doubt:
+                break
+            direction = polish(rows, -columns - pull)
     return None
 
 
@@ -83,29 +120,32 @@ def _receding(costs: Costs, direction: Array) -> Array:
 def find_ray(layout: Layout, x: Array, drift: Array, weight: float) -> Array | None:
     """Test whether the cost falls without end along the `drift` of x, while the rows stay met."""
     part, own, rows = layout.part, layout.part.agent_costs, layout.part.row_costs
-    column_unit, row_unit = np.sqrt(part.mass), np.sqrt(part.rate)
-    direction = _receding(own, drift)
-    direction[np.abs(direction * column_unit) < 1e-9 * _norm(direction * column_unit)] = 0.0
-    if not 0 < _norm(direction * column_unit) < np.inf:
-        return None
-    direction /= _norm(direction * column_unit)
-    far = REACH * max(layout.magnitudes.greatest_length, _norm(x * column_unit))
-    loads = part.links @ x, _receding(rows, part.links @ direction)
-    points = [
-        (
-            prox(own.domain(), x + t * direction, 1.0),
-            prox(rows.domain(), loads[0] + t * loads[1], 1.0),
-        )
-        for t in (0.0, far / 2, far)
-    ]
-    values = [own.value(point) + rows.value(slack) for point, slack in points]
-    first, second = values[0] - values[1], values[1] - values[2]
-    moved, followed = (points[2][k] - points[0][k] for k in (0, 1))
-    violation = _norm((part.links @ moved - followed) * row_unit)
-    price = layout.magnitudes.weight * layout.magnitudes.greatest_length
-    noise = 1e-9 * far * layout.magnitudes.least_force
-    if np.isfinite(first) and second > max(
-        0.9 * first, noise, REACH * min(price, weight * far) * violation
-    ):
-        return layout.to_form(direction, loads[1])
+    sizes, column_unit, row_unit = layout.magnitudes, np.sqrt(part.mass), np.sqrt(part.rate)
+    far = REACH * max(sizes.greatest_length, _norm(x * column_unit))
+    price = min(sizes.weight * sizes.greatest_length, weight * far)
+    direction, load = drift, part.links @ x
+    polish = _polisher(part.links, 1 / column_unit, row_unit)
+    for _ in range(1 + _POLISHES):
+        direction = _receding(own, direction)
+        length = _norm(direction * column_unit)
+        if not 0 < length < np.inf:
+            return None
+        direction = direction * (np.abs(direction * column_unit) >= 1e-9 * length) / length
+        image = part.links @ direction
+        followed = _receding(rows, image)
+        points = [
+            (prox(own.domain(), x + t * direction, 1), prox(rows.domain(), load + t * followed, 1))
+            for t in (0.0, far / 2, far)
+        ]
+        values = [own.value(point) + rows.value(slack) for point, slack in points]
+        first, second = values[0] - values[1], values[1] - values[2]
+        if not (np.isfinite(first) and second > max(0.9 * first, 1e-9 * far * sizes.least_force)):
+            return None
+        moved, slid = (points[2][k] - points[0][k] for k in (0, 1))
+        doubt = price * _norm((part.links @ moved - slid) * row_unit)
+        if second > REACH * doubt:
+            return layout.to_form(direction, followed)
+        if not second > _PROMISING * doubt:
+            return None
+        direction = polish(direction, followed - image)
     return None

@@ -13,16 +13,12 @@ import scipy.sparse as sp
 from asynppg.backend.arrays import Array
 from asynppg.backend.costs import Costs, ProxTerms, stack
 from asynppg.backend.curvature import coordinate_curvature
-from asynppg.backend.kernels import Frames
+from asynppg.backend.kernels import Frames, State
 from asynppg.backend.localizing import agents_to_factor, localize
 from asynppg.backend.machine import Machine
 from asynppg.backend.operators.subspace import AFFINE_SET, Subspace
 from asynppg.backend.part import Part
 from asynppg.backend.prox import term_gradients
-
-# A copy's penalty stays within this factor of the common one, and changes by at most _STRIDE.
-_RANGE = 1e5
-_STRIDE = 4.0
 
 
 class Factored:
@@ -54,8 +50,6 @@ class Factored:
             self._rows[:, copied].tocsr(),
             -self._rows @ self._fixed,
         )
-        self._resting_mass = np.where(used & ~pinned, form.coupling_mass, form.mass)
-        self._base, self._factor = form.mass[copied], np.ones(len(copied))
         self._order = np.argsort(form.owner, kind="stable")
         self._place = np.argsort(self._order)
         self.machine = Machine(self._lifted_part())
@@ -71,6 +65,10 @@ class Factored:
         )
         copies = replace(Costs.zero(count), nonsmooth=(exact,) if count else ())
         copy_rows = sp.eye_array(form.costs.size, format="csr")[self._copied]
+        rate = form.mass[self._copied]
+        mass = np.where(form.coupling_mass > 0, form.coupling_mass, form.mass)
+        mass[self._copied] = form.coupling_mass[self._copied] + rate
+        row_factor = rate * form.size[self._copied], self._part.row_factor[self._coupling]
         return replace(
             self._part,
             links=sp.vstack([copy_rows, form.coupling], format="csc")[:, order],
@@ -78,18 +76,15 @@ class Factored:
             row_costs=stack([copies, self._part.row_costs.select(self._priced)]),
             owner=form.owner[order],
             curvature=coordinate_curvature(agent_costs, form.owner[order]),
+            mass=mass[order],
+            rate=np.concatenate([rate, self._part.rate[self._coupling]]),
+            row_factor=np.concatenate(row_factor),
+            column_factor=form.size[order],
         )
-
-    def metric(self) -> tuple[Array, Array]:
-        """The masses and rates of the new form."""
-        rate = self._base * self._factor
-        mass = self._resting_mass.copy()
-        mass[self._copied] += rate
-        return mass[self._order], np.concatenate([rate, self._part.rate[self._coupling]])
 
     def set_steps(self, weight: float, caution: float) -> None:
         machine, others = self.machine, self._other_parameters
-        machine.set_steps(*self.metric(), weight, caution)
+        machine.set_steps(weight, caution)
         if len(self._copied):
             exact = self._subspace.set_steps(machine.steps.penalty[: len(self._copied)].copy())
             # The operator's parameters go last, where their length may change.
@@ -98,36 +93,21 @@ class Factored:
             self._subspace.parameters = blocks.parameters[len(others) :]
             machine.rows = machine.rows._replace(nonsmooth=blocks)
 
-    def adapt(self, x: Array, price: Array, old_x: Array, old_price: Array, weight: float) -> None:
-        """Stiffen the copies whose price moved more than they did, and loosen the others.
-
-        A coordinate at a bound wants a stiff copy, and one inside its bounds a loose one.
-        """
-        copied, count = self._copied, len(self._copied)
-        moved, turned = np.zeros((2, len(x)))
-        moved[copied] = self._base * (x - old_x)[self._place[copied]] ** 2
-        turned[copied] = (price - old_price)[:count] ** 2 / (self._base * weight**2)
-        moved, turned = (self._form.costs.tie(v, np.add)[copied] for v in (moved, turned))
-        with np.errstate(all="ignore"):
-            ratio = np.nan_to_num(np.sqrt(turned / moved) / self._factor, nan=1.0)
-        self._factor *= np.clip(np.sqrt(ratio), 1 / _STRIDE, _STRIDE)
-        self._factor = np.clip(self._factor, 1 / _RANGE, _RANGE)
-
-    def lift(self, x: Array, multiplier: Array) -> tuple[Array, Array]:
-        """A point of the part, with a multiplier for every row, as a point of the new form."""
-        form = self._form
+    def take_over(self, state: State) -> None:
+        """Go on from the part's state. The coupling rows keep the load that they have heard of."""
+        form, x = self._form, state.x
         extended = np.concatenate([x, form.definitions @ x])
-        of_rows = (form.coupling.T @ multiplier[self._coupling])[self._size :]
+        of_rows = (form.coupling.T @ state.price[self._coupling])[self._size :]
         slopes = [term_gradients(terms, x) for terms in form.lifted]
-        known = np.concatenate([multiplier[self._local], *slopes])
+        known = np.concatenate([state.multiplier[self._local], *slopes])
         of_rows[: len(known)] = known
-        price = self._quadratic @ (extended - self._fixed) + self._rows.T @ of_rows
-        return extended[self._order], np.concatenate(
-            [price[self._copied], multiplier[self._priced]]
-        )
+        of_copies = self._quadratic @ (extended - self._fixed) + self._rows.T @ of_rows
+        multiplier = np.concatenate([of_copies[self._copied], state.multiplier[self._priced]])
+        self.machine.move_to(extended[self._order], multiplier)
+        self.machine.state.load[len(self._copied) :] = state.load[self._coupling]
 
     def lower(self, lifted: Array, price: Array, hold: bool) -> tuple[Array, Array]:
-        """The reverse of `lift`. Without `hold`, x is read from the copy, which meets the rows."""
+        """A point in the part's terms. Without `hold`, x is read from the copy, which meets the rows."""
         extended, count = lifted[self._place], len(self._copied)
         multiplier = np.zeros(self._part.row_costs.size)
         multiplier[self._priced] = price[count:]

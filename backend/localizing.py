@@ -27,6 +27,8 @@ class Localized:
     #: A mass that suits each coordinate's units, and the one that the coupling rows require.
     mass: Array
     coupling_mass: Array
+    #: The sizes that `coupling_mass` rests on; see `metric`.
+    size: Array
     #: The smooth terms whose arguments became coordinates.
     lifted: tuple[SmoothTerms, ...]
 
@@ -84,13 +86,18 @@ def localize(part: Part) -> Localized:
     summed = sp.csr_array(
         (np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(len(coupling), len(rows))
     )
+    mass = np.concatenate([*masses, sum_mass])
+    between = np.zeros(first - own.size)
+    coupling_mass = np.concatenate([direct_mass, between, sum_mass])
+    size = np.concatenate([part.column_factor, between, row_factor[rows] / sum_mass])
     return Localized(
         joined,
         sp.vstack([*definitions, sums], format="csr"),
         sp.hstack([direct_rows, summed], format="csr"),
         np.concatenate([*owners, agents]),
-        np.concatenate([*masses, sum_mass]),
-        np.concatenate([direct_mass, np.zeros(first - own.size), sum_mass]),
+        mass,
+        coupling_mass,
+        np.where(coupling_mass > 0, size, mass**-0.5),
         lifted,
     )
 

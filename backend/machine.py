@@ -7,6 +7,7 @@ import numpy as np
 from asynppg.backend import kernels, packing
 from asynppg.backend.arrays import Array
 from asynppg.backend.kernels import Frames, Plan, State, Steps
+from asynppg.backend.metric import Metric
 from asynppg.backend.part import Part
 
 
@@ -34,7 +35,7 @@ class Order:
 
 class Machine:
     def __init__(self, part: Part) -> None:
-        self.part = part
+        self.part, self.metric = part, Metric(part)
         (row_count, size), priced = part.links.shape, part.row_costs.size
         tiles = packing.tile_starts(part.owner)
         self.agents = packing.pack_side(part.agent_costs, tiles)
@@ -53,13 +54,13 @@ class Machine:
         self.state = State(*(np.zeros(length) for length in lengths))
         self.averaged_slots = 0
 
-    def set_steps(self, mass: Array, rate: Array, weight: float, caution: float) -> None:
+    def set_steps(self, weight: float, caution: float) -> None:
         """1/eta = L + weight mass / caution, and rho = weight rate."""
         inverse_step, penalty = self.steps.inverse_step, self.steps.penalty
-        np.multiply(mass, weight / caution, out=inverse_step)
+        np.multiply(self.metric.mass, weight / caution, out=inverse_step)
         inverse_step += self.part.curvature
         self.part.agent_costs.tie(inverse_step, np.maximum)
-        np.multiply(rate[: len(penalty)], weight, out=penalty)
+        np.multiply(self.metric.rate, weight, out=penalty)
 
     def move_to(self, x: Array, multiplier: Array) -> None:
         """Stand at a point of which everyone has heard."""

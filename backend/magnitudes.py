@@ -8,6 +8,8 @@ from asynppg.backend.arrays import Array, dot
 from asynppg.backend.costs import Costs
 
 _AS_GOOD_AS_INFINITE = 1e19
+# Real data has right sides like 1e-16 where 0 is meant.
+_NOISE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,10 @@ def estimate(
     unit = np.sqrt(np.concatenate([mass, rate]))
     own, rows = _lengths(agent_costs, curvature), _lengths(row_costs, row_costs.diagonal)
     preferred, bounds = (np.concatenate([own[k], rows[k]]) for k in (0, 1))
-    length, extent = _norm(preferred * unit), _norm(bounds * unit)
-    if length <= 1e-12 * extent:  # Right sides that are zero, up to the data's rounding.
-        length = extent or 1.0
+    extent = _norm(bounds * unit)
+    for lengths in (preferred, bounds):
+        lengths[(lengths * unit < _NOISE * extent) & (unit > 0)] = 0.0
+    length = _norm(preferred * unit) or extent or 1.0
     unit[alone] = np.inf
     typical = length / np.sqrt(max(size - len(alone), 1)) / unit
     stated = np.where(preferred > 0, preferred, bounds)

@@ -33,6 +33,7 @@ class Part:
     #: The factors that equilibrate `links`.
     row_factor: Array
     column_factor: Array
+    tightening: float
 
     def work(self) -> Array:
         """Roughly the nanoseconds of a slot, by coordinate."""

@@ -1,6 +1,7 @@
 """The default method: the Asyn-PPG update, restarted around an estimate of the multiplier."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +12,16 @@ from asynppg.backend.residuals import Residuals
 from asynppg.backend.run import VERDICT_LAG, Ending, Run
 from asynppg.backend.schedule import Schedule
 from asynppg.backend.shard import Candidate
+from asynppg.backend.tuning import Progress, Weight
 
 # PDLP's restart rules: enough progress, some progress that has stalled, or a long epoch.
-_SUFFICIENT, _NECESSARY, _LONGEST_EPOCH = 0.2, 0.8, 0.36
+_SUFFICIENT, _NECESSARY, _LONGEST_EPOCH = 0.2, 0.8, 0.2
 _LEAST_INTERVAL = 10
 _FIRST_CERTIFICATE = 100
-FIRST_FACTORING = 1000
+#: Exact local proxes wait for this slot, and for a run whose second half gained less than _BRISK.
+FIRST_FACTORING, _BRISK = 1000, 30.0
 #: The most multiplications that a factorisation may take, by the envelope's bound.
 FACTORING_LIMIT = 2e10
-_WEIGHT_RANGE, _GUESSED_RANGE = 1e20, 1e7
-# A weight that changes by this factor is still far off, and is revised again at the next check.
-_FAR_OFF, _MOST_REVISIONS = 5.0, 30
 
 
 def damping_and_caution(schedule: Schedule) -> tuple[float, float]:
@@ -31,25 +31,24 @@ def damping_and_caution(schedule: Schedule) -> tuple[float, float]:
 
 class Restarted:
     def __init__(self, run: Run, weight: float, factor_early: bool) -> None:
-        self._run, self.weight = run, weight
+        self._run, self._factor_early = run, factor_early
+        self._weight, self._progress = Weight(weight, run.layout.magnitudes.weight), Progress()
         self._damping = damping_and_caution(run.schedule)[0]
-        self._epoch_start = self._phase_start = 0
+        self._epoch_start = self._phase_start = run.slot
         self._reference = self._previous = np.inf
         self._next_certificate = _FIRST_CERTIFICATE
         self._next_phase: float = 0 if factor_early else FIRST_FACTORING
-        self._factor_early = factor_early
         self._snapshot: tuple[Array, Array] | None = None
-        self._best = np.inf
-        self._revise, self._revisions = False, 0
-        #: The last weight that came from movement on both sides.
-        self._balanced = weight
+
+    @property
+    def weight(self) -> float:
+        return self._weight.value
 
     def solve(self) -> Ending:
         run = self._run
         while True:
-            interval = max(
-                _LEAST_INTERVAL, int(1.2 * np.sqrt(run.slot)), (run.slot - self._epoch_start) // 8
-            )
+            epoch = run.slot - self._epoch_start
+            interval = max(_LEAST_INTERVAL, int(1.2 * np.sqrt(run.slot)), epoch // 8)
             run.advance(interval - VERDICT_LAG, self._damping)
             limit = run.limit_reached()
             candidate, residuals = self._better_candidate()
@@ -61,11 +60,11 @@ class Restarted:
                 return run.end_here(limit or "diverged", self.weight)
             if run.limit_reached():
                 continue
-            proven = self._certificate(residuals)
-            if proven:
+            if proven := self._certificate(residuals):
+                run.advance(VERDICT_LAG, self._damping)
                 return replace(run.end(proven[0], candidate, residuals, self.weight), **proven[1])
-            self._best = min(self._best, residuals.worst)
-            self._consider_restart(candidate, residuals)
+            self._progress.note(run.slot, residuals.worst)
+            self._consider_restart(candidate, residuals.scaled_error)
             if run.slot >= self._next_phase:
                 self._consider_factoring()
 
@@ -80,39 +79,26 @@ class Restarted:
             return "average", average
         return "current", current
 
-    def _consider_restart(self, candidate: Candidate, residuals: Residuals) -> None:
-        run, error = self._run, residuals.scaled_error
+    def _consider_restart(self, candidate: Candidate, error: float) -> None:
+        run = self._run
         stalled = self._previous < error <= _NECESSARY * self._reference
         long = run.slot - self._epoch_start >= _LONGEST_EPOCH * (run.slot - self._phase_start)
         self._previous = error
-        if error <= _SUFFICIENT * self._reference or stalled or long or self._revise:
-            old, self.weight = self.weight, self._balanced_weight(*run.team.movement(candidate))
-            far_off = not 1 / _FAR_OFF < self.weight / old < _FAR_OFF
-            self._revise = far_off and self._revisions < _MOST_REVISIONS
-            self._revisions += self._revise
+        if error <= _SUFFICIENT * self._reference or stalled or long or self._weight.is_far_off:
+            movement = run.team.movement(candidate)
+            if run.factored or run.layout.part.tightening == 1:
+                run.team.resize(movement.usual(), self._progress.span)
+            self._weight.balance(movement.x**0.5, movement.multiplier**0.5, run.slot)
             run.team.restart(candidate, self.weight)
             run.restarts += 1
             self._epoch_start, self._reference, self._previous = run.slot, error, np.inf
 
-    def _balanced_weight(self, moved: float, turned: float) -> float:
-        """Move the weight halfway, in logs, to the ratio of the distances that were travelled."""
-        if moved == turned == 0:
-            return self.weight
-        if not (moved and turned):
-            # Only one side moved, which tells the direction but not how far to go.
-            weight = self.weight * (10.0 if turned else 0.1)
-            return float(
-                np.clip(weight, self._balanced / _GUESSED_RANGE, self._balanced * _GUESSED_RANGE)
-            )
-        ratio = turned / (moved * self.weight)
-        first = self._run.layout.magnitudes.weight
-        weight = self.weight * np.sqrt(np.clip(ratio, 1e-4, 1e4))
-        self._balanced = float(np.clip(weight, first / _WEIGHT_RANGE, first * _WEIGHT_RANGE))
-        return self._balanced
-
     def _consider_factoring(self) -> None:
         """Turn to exact local proxes once the plain slots have cost about as much as they will."""
         run = self._run
+        if not self._factor_early and self._progress.gain(run.slot) > _BRISK:
+            self._next_phase = 1.3 * run.slot
+            return
         work, self._next_phase = factoring_work(run.layout.part), np.inf
         if work is None or work > FACTORING_LIMIT:
             return
@@ -121,18 +107,15 @@ class Restarted:
             self._next_phase = due
             return
         run.factored = True
-        self.weight, self._revisions = self._balanced, 0
+        self._weight.drop_guesses()
         run.team.factor(self.weight)
         self._epoch_start = self._phase_start = run.slot
         self._reference = self._previous = np.inf
 
-    def _certificate(self, residuals: Residuals) -> tuple[str, dict] | None:
+    def _certificate(self, residuals: Residuals) -> tuple[str, dict[str, Any]] | None:
         run = self._run
-        if (
-            run.slot < self._next_certificate
-            or not run.limits.tol
-            or residuals.worst < 0.01 * self._best
-        ):
+        improving = residuals.worst < 0.01 * self._progress.best
+        if run.slot < self._next_certificate or not run.limits.tol or improving:
             return None
         self._next_certificate = int(1.3 * run.slot)
         before, (x, multiplier) = self._snapshot, run.team.iterate()
@@ -140,8 +123,8 @@ class Restarted:
         if before is None:
             return None
         with np.errstate(all="ignore"):
-            conflict = certificates.find_conflict(run.layout, x, multiplier - before[1])
-            if conflict:
+            drifts = [multiplier - before[1], multiplier]
+            if conflict := certificates.find_conflict(run.layout, x, drifts):
                 return "infeasible", {"conflict": conflict}
             ray = certificates.find_ray(run.layout, x, x - before[0], self.weight)
         return None if ray is None else ("descent", {"ray": ray})

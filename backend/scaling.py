@@ -15,6 +15,10 @@ from asynppg.backend.costs import Costs
 _GEOMETRIC_PASSES = 8
 _RUIZ_PASSES = 10
 _POWER_STEPS = 20
+# Entries that differ by more than this factor may be in mixed units.
+_MIXED = 30.0
+# Steps that follow the run gain about as much as a bound that is tighter by this factor.
+_WORTH_TIGHTENING = 0.2
 
 
 class Scaling(NamedTuple):
@@ -24,6 +28,29 @@ class Scaling(NamedTuple):
     rate: Array
     row_factor: Array
     column_factor: Array
+    #: Below 1 if a measured norm has lowered the masses, which holds for these factors alone.
+    tightening: float = 1.0
+
+
+def absolute(links: Sparse) -> Sparse:
+    if links.data.min(initial=0.0) >= 0:
+        return links
+    return type(links)((np.abs(links.data), links.indices, links.indptr), shape=links.shape)
+
+
+def reaches(magnitudes: Sparse, agent_costs: Costs, column_size: Array) -> Array:
+    """How far each row moves if every coordinate that can move does so by its size."""
+    return magnitudes @ (column_size * (agent_costs.lower < agent_costs.upper))
+
+
+def rates(row_costs: Costs, row_size: Array, reach: Array) -> Array:
+    return row_costs.tie(row_size / np.where(reach > 0, reach, 1 / row_size), np.minimum)
+
+
+def masses(magnitudes: Sparse, agent_costs: Costs, row_size: Array, column_size: Array) -> Array:
+    mass = magnitudes.T @ row_size
+    mass /= column_size
+    return agent_costs.tie(mass, np.maximum)
 
 
 @kernel
@@ -90,34 +117,32 @@ def choose_scaling(
 
     The first is misled by mixed units, and the second by entries that are merely negligible.
     """
-    entries = np.abs(links.data)
-    absolute = type(links)((entries, links.indices, links.indptr), shape=links.shape)
-    if not links.nnz or entries.min() == entries.max():
+    magnitudes = absolute(links)
+    least, greatest = magnitudes.data.min(initial=np.inf), magnitudes.data.max(initial=0.0)
+    if least >= greatest:
         starts = [[np.ones(size) for size in links.shape]]
     else:
         passes = _Equilibration(links, agent_costs, row_costs)
-        starts = [passes.geometric(), [np.zeros(size) for size in links.shape]]
-        starts = [
-            passes.ruiz(start) for start in starts[: 1 + (entries.max() > 30 * entries.min())]
-        ]
-    found = [_diagonal_steps(absolute, agent_costs, row_costs, *factors) for factors in starts]
+        starts = [passes.ruiz(passes.geometric())]
+        if greatest > _MIXED * least:
+            starts.append(passes.ruiz([np.zeros(size) for size in links.shape]))
+    found = [
+        Scaling(
+            masses(magnitudes, agent_costs, rows, columns),
+            rates(row_costs, rows, reaches(magnitudes, agent_costs, columns)),
+            rows,
+            columns,
+        )
+        for rows, columns in starts
+    ]
     if len(found) > 1:
         found.sort(key=lambda scaling: _unevenness(scaling, agent_costs, row_costs, curvature))
     best = found[0]
     if links.nnz > 4 * max(links.shape) and links.data.min() < 0 < links.data.max():
-        movable = agent_costs.lower < agent_costs.upper
-        return best._replace(mass=best.mass * _slack_in_bound(links, best.mass, best.rate, movable))
+        share = _slack_in_bound(links, best.mass, best.rate, agent_costs.lower < agent_costs.upper)
+        if share < _WORTH_TIGHTENING:
+            return best._replace(mass=best.mass * share, tightening=share)
     return best
-
-
-def _diagonal_steps(
-    absolute: Sparse, agent_costs: Costs, row_costs: Costs, row_factor: Array, column_factor: Array
-) -> Scaling:
-    """Pock and Chambolle's steps, from the sums of the equilibrated rows and columns."""
-    row_sums = absolute @ (column_factor * (agent_costs.lower < agent_costs.upper))
-    rate = row_costs.tie(row_factor / np.where(row_sums > 0, row_sums, 1 / row_factor), np.minimum)
-    mass = agent_costs.tie((absolute.T @ row_factor) / column_factor, np.maximum)
-    return Scaling(mass, rate, row_factor, column_factor)
 
 
 def _unevenness(scaling: Scaling, agent_costs: Costs, row_costs: Costs, curvature: Array) -> float:

@@ -8,10 +8,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from asynppg.backend import kernels
-from asynppg.backend.arrays import Array, dot
+from asynppg.backend.arrays import Array
 from asynppg.backend.factoring import Factored
 from asynppg.backend.kernels import Frames, Probe
 from asynppg.backend.machine import Machine, Order
+from asynppg.backend.metric import Movement
 from asynppg.backend.part import Part
 from asynppg.backend.residuals import Reading
 from asynppg.backend.schedule import Schedule
@@ -34,8 +35,7 @@ class Shard:
         self._units = np.sqrt(part.rate), np.sqrt(part.mass)
         self.probes: dict[Candidate, Probe] = {}
         self._marks: dict[Candidate, tuple[Array, Array]] = {}
-        self._anchor = self._mark()
-        self._heard_price = np.zeros(part.links.shape[0] - self.priced)
+        self._anchor = self._travelled = self._mark()
 
     def _mark(self) -> tuple[Array, Array]:
         return self.machine.state.x.copy(), self.machine.state.multiplier.copy()
@@ -47,16 +47,14 @@ class Shard:
     def _set_weight(self, weight: float) -> None:
         running = self._plain.steps
         self._plain.steps = self._probe_steps
-        self._plain.set_steps(self.part.mass, self.part.rate, weight, self.caution)
+        self._plain.set_steps(weight, self.caution)
         self._plain.steps = running
         if self._factored:
             self._factored.set_steps(weight, self.caution)
 
     def start(self, x: Array, multiplier: Array, weight: float) -> Array:
-        """Begin, or begin again, at a point. `multiplier` is for the rows priced here."""
+        """Begin at a point. `multiplier` is for the rows priced here."""
         self._set_weight(weight)
-        if self._factored:
-            x, multiplier = self._factored.lift(x, np.concatenate([multiplier, self._heard_price]))
         self.machine.move_to(x, multiplier)
         self.machine.forget_average()
         self._anchor = self._mark()
@@ -67,7 +65,7 @@ class Shard:
     ) -> tuple[Array, Frames]:
         """Run slots, on the schedule's clock unless `updates` gives other counts."""
         state = self.machine.state
-        state.price[len(state.slack) :] = self._heard_price = shared_price
+        state.price[len(state.slack) :] = shared_price
         updates = updates or self.schedule.updates(order.first, order.slots, self.part.agents)
         frames = self.machine.run(order, *updates)
         return self.shared_load(), self._factored.lower_frames(frames) if self._factored else frames
@@ -132,30 +130,41 @@ class Shard:
         )
         return Reading(*map(float, sums))
 
-    def movement(self, candidate: Candidate) -> Array:
-        """The squared, scaled distances in x and in the multiplier since the last restart."""
-        moved, turned = (new - old for new, old in zip(self._marks[candidate], self._anchor))
-        mass, rate = self._factored.metric() if self._factored else (self.part.mass, self.part.rate)
-        return np.array([dot(moved * mass, moved), dot(turned / rate[: len(turned)], turned)])
+    def movement(self, candidate: Candidate) -> Movement:
+        """How far a candidate is from the last restart."""
+        (x, multiplier), anchor = self._marks[candidate], self._anchor
+        self._travelled = x - anchor[0], multiplier - anchor[1]
+        return self.machine.metric.measure(*self._travelled)
+
+    def resize(self, usual: tuple[float, float], span: float, shared_size: Array) -> Array:
+        """Let the steps follow the last movement. Returns the reach of the shared rows."""
+        metric, priced = self.machine.metric, len(self.machine.state.slack)
+        reach = metric.follow(self._travelled, usual, span, shared_size)
+        metric.set_reach(reach[:priced])
+        return reach[priced:]
 
     def restart(self, candidate: Candidate, weight: float) -> Array:
         """Begin a new average. Agents jump to an average; from the current point they go on."""
         x, multiplier = self._marks[candidate]
-        if self._factored:
-            self._factored.adapt(x, multiplier, *self._anchor, weight)
         if candidate == "average":
             self.machine.move_to(x, multiplier)
-        self._anchor = x.copy(), multiplier.copy()
+        for kept, new in zip(self._anchor, (x, multiplier)):
+            kept[:] = new
         self._set_weight(weight)
         self.machine.forget_average()
         return self.shared_load()
 
     def factor(self, weight: float) -> Array:
-        """Turn to exact local proxes, and go on from the current point."""
-        x, multiplier = self.iterate()
+        """Turn to exact local proxes, and go on from the current point with the first steps."""
+        self._plain.metric.loosen()
         self._factored = Factored.of(self.part)
-        self.machine = self._factored.machine if self._factored else self._plain
-        return self.start(x, multiplier, weight)
+        self._set_weight(weight)
+        if self._factored:
+            self._factored.take_over(self._plain.state)
+            self.machine = self._factored.machine
+        self.machine.forget_average()
+        self._anchor = self._mark()
+        return self.shared_load()
 
     def iterate(self) -> tuple[Array, Array]:
         """x, and the multiplier of the rows priced here."""

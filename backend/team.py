@@ -12,6 +12,7 @@ import numpy as np
 from asynppg.backend.arrays import Array
 from asynppg.backend.kernels import Frames
 from asynppg.backend.machine import Order
+from asynppg.backend.metric import Movement
 from asynppg.backend.part import Division, Part, divide
 from asynppg.backend.residuals import Reading
 from asynppg.backend.schedule import Schedule
@@ -132,8 +133,18 @@ class Team:
         readings += self._call("assess", candidate, floors, shared=multiplier)
         return reduce(Reading.__add__, readings)
 
-    def movement(self, candidate: Candidate) -> Array:
-        return np.sqrt(sum(self._everyone("movement", candidate)))
+    def movement(self, candidate: Candidate) -> Movement:
+        return Movement(*map(sum, zip(*self._everyone("movement", candidate))))
+
+    def resize(self, usual: tuple[float, float], span: float) -> None:
+        if self.hub is None:
+            self._call("resize", usual, span, shared=_NOTHING)
+            return
+        self.hub.resize(usual, span, _NOTHING)
+        metric = self.hub.machine.metric
+        reach = np.zeros(len(metric.row_size))
+        self._add_up(self._call("resize", usual, span, shared=metric.row_size), reach)
+        metric.set_reach(reach)
 
     def restart(self, candidate: Candidate, weight: float) -> None:
         self._deliver(self._everyone("restart", candidate, weight))
@@ -151,14 +162,15 @@ class Team:
         return np.concatenate(x), np.concatenate(subgradient), *by_row
 
 
-def local_team(
-    whole: Part, schedule: Schedule, caution: float, paper: bool, threads: int | None = None
-) -> Team:
-    """A team in this process. Unless told, it takes as many threads as the model can keep busy."""
-    if threads is None:
-        available = min(numba.config.NUMBA_NUM_THREADS, os.cpu_count() or 1, 8)
-        threads = min(available, int(whole.work().sum() // WORK_PER_THREAD))
-    division = divide(whole, threads)
+def thread_count(whole: Part) -> int:
+    """As many as the model can keep busy, up to NUMBA_NUM_THREADS."""
+    available = min(numba.config.NUMBA_NUM_THREADS, os.cpu_count() or 1, 8)
+    return min(available, int(whole.work().sum() // WORK_PER_THREAD))
+
+
+def local_team(whole: Part, schedule: Schedule, caution: float, paper: bool) -> Team:
+    """A team in this process."""
+    division = divide(whole, thread_count(whole))
 
     def make(part: Part) -> Shard:
         return Shard(part, schedule, caution, paper)

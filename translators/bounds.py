@@ -10,7 +10,7 @@ from asynppg.translators.step import Step
 
 #: Two bounds that cross by less than this share of their size differ by rounding alone.
 ROUNDING = 1e-13
-_LARGEST_NOISE = 1e-9
+_NOISE, _LARGEST_NOISE = 1e-14, 1e-9
 
 
 class Bounds(Step):
@@ -63,17 +63,11 @@ class Bounds(Step):
         return replace(solution, rows=rows)
 
 
-def typical_size(*ends: Array) -> float:
-    """A large one among the finite ends, from a sample."""
-    sample = np.abs(np.concatenate([end[:: 1 + len(end) // 1000] for end in ends]))
-    sample = np.sort(sample[(sample > 0) & (sample < 1e19)])
-    return float(sample[3 * len(sample) // 4]) if len(sample) else 0.0
-
-
 def noise_level(model: Model) -> float:
     """Real data has right sides like 1e-16 where 0 is meant. This is the most that is forgiven."""
-    size = typical_size(model.lower, model.upper, model.rows.lower, model.rows.upper)
-    return min(ROUNDING * size, _LARGEST_NOISE)
+    ends = (model.lower, model.upper, model.rows.lower, model.rows.upper)
+    sample = np.abs(np.concatenate([end[:: 1 + len(end) // 10_000] for end in ends]))
+    return min(_NOISE * sample.max(initial=0.0, where=sample < 1e19), _LARGEST_NOISE)
 
 
 def crossed(lower: Array, upper: Array, noise: float = 0.0) -> Array:

@@ -5,12 +5,10 @@ import numpy as np
 from asynppg.backend import operators
 from asynppg.backend.arrays import Array
 from asynppg.backend.costs import Costs
-from asynppg.translators.bounds import Bounds, crossed
+from asynppg.translators.bounds import Bounds, crossed, noise_level
 from asynppg.translators.model import Infeasible, Model, Rows, Term
 
 _ROUNDING = 1e-11
-# Real data has right sides like 1e-16 where 0 is meant. They are judged against its typical size.
-_NOISE = 1e-13
 _PASSES = 8
 # Beyond this many entries in local rows, only the first pass is worth its time.
 _LARGEST_PROPAGATED = 20_000
@@ -25,28 +23,16 @@ def check_rows(model: Model, bounds: Bounds) -> None:
     lengths = np.diff(rows.body.starts)
     small = lengths[local].sum() <= _LARGEST_PROPAGATED
     narrowing = rows.take(np.flatnonzero(local)) if small and local.any() else None
-    noise = _NOISE * _typical(lower, upper, rows.lower, rows.upper)
+    noise = noise_level(model)
     for number in range(_PASSES):
         least, most, size = _activity(rows, lower, upper)
         with np.errstate(invalid="ignore"):
             excess = np.fmax(least - rows.upper, rows.lower - most)
         for row in np.flatnonzero(excess > (1e-7 if number else _ROUNDING) * size + noise)[:1]:
-            columns = rows.body.take(np.array([row])).columns
-            agents, origins = model.owner[columns], [rows.origin[[row]]]
-            rising = (rows.body.take(np.array([row])).values > 0) == (least[row] > rows.upper[row])
-            ends = np.full((2, model.size), np.nan)
-            ends[0, columns[rising]], ends[1, columns[~rising]] = (
-                lower[columns[rising]],
-                upper[columns[~rising]],
+            origins, agents = _culprits(
+                model, bounds, row, least[row] > rows.upper[row], number > 0
             )
-            if number:
-                origins.append(rows.origin[local & np.isin(rows.owners(model.owner)[0], agents)])
-                ends, columns = (
-                    np.array([model.lower, model.upper]),
-                    np.flatnonzero(np.isin(model.owner, agents)),
-                )
-            origins.append(bounds.origins_of(columns, ends[0], ends[1]))
-            raise Infeasible(np.concatenate(origins), agents, float(excess[row]))
+            raise Infeasible(origins, agents, float(excess[row]))
         if narrowing is None:
             return
         narrowed = _narrowed(narrowing, lower, upper)
@@ -55,11 +41,22 @@ def check_rows(model: Model, bounds: Bounds) -> None:
         lower, upper = narrowed
 
 
-def _typical(*ends: Array) -> float:
-    """A large one among the finite ends, from a sample."""
-    sample = np.abs(np.concatenate([end[:: 1 + len(end) // 1000] for end in ends]))
-    sample = np.sort(sample[(sample > 0) & (sample < 1e19)])
-    return float(sample[3 * len(sample) // 4]) if len(sample) else 0.0
+def _culprits(
+    model: Model, bounds: Bounds, row: int, is_above: bool, was_narrowed: bool
+) -> tuple[Array, Array]:
+    """The origins and the agents that keep a row out of its range."""
+    rows, body = model.rows, model.rows.body.take(np.array([row]))
+    agents, origins = model.owner[body.columns], [rows.origin[[row]]]
+    if was_narrowed:
+        least, greatest = rows.owners(model.owner)
+        origins.append(rows.origin[(least == greatest) & np.isin(least, agents)])
+        columns = np.flatnonzero(np.isin(model.owner, agents))
+        origins.append(bounds.origins_of(columns, model.lower, model.upper))
+    else:
+        at_lower, neither = (body.values > 0) == is_above, np.full(model.size, np.nan)
+        origins.append(bounds.origins_of(body.columns[at_lower], model.lower, neither))
+        origins.append(bounds.origins_of(body.columns[~at_lower], neither, model.upper))
+    return np.concatenate(origins), agents
 
 
 def _contributions(rows: Rows, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -1,0 +1,116 @@
+"""Masses and rates that follow the run.
+
+Give each coordinate a size c and each row a size r. Pock and Chambolle's steps,
+
+    mass_j = sum_i |A_ij| r_i / c_j,        rate_i = r_i / sum_j |A_ij| c_j,
+
+are stable for any sizes, and the distance to the solution is least in their metric when the sizes
+are the distances still to go. Those just travelled stand in for them. So a coordinate that rests
+at a bound, or a row that is slack, stops holding the others back.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from asynppg.backend.arrays import Array, Sparse, dot
+from asynppg.backend.costs import Costs
+from asynppg.backend.part import Part
+from asynppg.backend.scaling import absolute, masses, rates, reaches
+
+# At one restart a size changes by at most these factors. Resting coordinates must wake quickly.
+_FALL, _RISE = 3.0, 10.0
+
+
+class Movement(NamedTuple):
+    """Squared lengths in the first metric. They add up over shards."""
+
+    x: float
+    multiplier: float
+    #: Without the coordinates that are in no row.
+    linked_x: float
+    column_sizes: float
+    row_sizes: float
+
+    def usual(self) -> tuple[float, float]:
+        """The typical ratio of a distance to a size, for coordinates and for rows."""
+        if not self.column_sizes or not self.row_sizes:
+            return 0.0, 0.0
+        return (self.linked_x / self.column_sizes) ** 0.5, (self.multiplier / self.row_sizes) ** 0.5
+
+
+class Metric:
+    def __init__(self, part: Part) -> None:
+        self._part, self._first_rate = part, part.rate[: part.row_costs.size]
+        self.mass, self.rate = part.mass, self._first_rate
+        self.column_size, self.row_size = part.column_factor, part.row_factor
+        self._alone = np.flatnonzero(np.diff(part.links.indptr) == 0)
+
+    @cached_property
+    def _absolute(self) -> Sparse:
+        return absolute(self._part.links)
+
+    @cached_property
+    def _size_lengths(self) -> tuple[float, float]:
+        rows = self._part.row_factor[: len(self.rate)]
+        return self._lengths(self._part.column_factor)[1], dot(rows / self._first_rate, rows)
+
+    def _lengths(self, vector: Array) -> tuple[float, float]:
+        """A squared length over all coordinates, and over those that are in some row."""
+        mass = self._part.mass
+        whole = float(np.einsum("i,i,i->", vector, vector, mass))
+        if not len(self._alone):
+            return whole, whole
+        linked = vector.copy()
+        linked[self._alone] = 0.0
+        return whole, dot(linked * mass, linked)
+
+    def loosen(self) -> None:
+        """Return to the first sizes, with the masses that are stable for any sizes."""
+        part = self._part
+        self.mass, self.rate = part.mass / part.tightening, self._first_rate
+        self.mass[self._alone] = part.mass[self._alone]
+        self.column_size, self.row_size = part.column_factor, part.row_factor
+
+    def measure(self, moved: Array, turned: Array) -> Movement:
+        whole, linked = self._lengths(moved)
+        return Movement(whole, dot(turned / self._first_rate, turned), linked, *self._size_lengths)
+
+    def follow(
+        self, travelled: tuple[Array, Array], usual: tuple[float, float], span: float, shared: Array
+    ) -> Array:
+        """Move the sizes towards the distances travelled, but keep within `span` of the first.
+
+        `shared` has the new sizes of the rows that are priced elsewhere. Returns these agents'
+        part of sum_j |A_ij| c_j, for every row.
+        """
+        part, own = self._part, slice(len(self.rate))
+        columns = (self.column_size, part.column_factor, part.agent_costs)
+        rows = (self.row_size[own], part.row_factor[own], part.row_costs)
+        self.column_size = _nearer(travelled[0], usual[0], span, *columns)
+        self.row_size = np.concatenate([_nearer(travelled[1], usual[1], span, *rows), shared])
+        self.mass = masses(self._absolute, part.agent_costs, self.row_size, self.column_size)
+        self.mass[self._alone] = part.mass[self._alone]
+        return reaches(self._absolute, part.agent_costs, self.column_size)
+
+    def set_reach(self, reach: Array) -> None:
+        """Take the whole of sum_j |A_ij| c_j for the rows that are priced here."""
+        self.rate = rates(self._part.row_costs, self.row_size[: len(reach)], reach)
+
+
+def _nearer(
+    travelled: Array, usual: float, span: float, size: Array, first: Array, costs: Costs
+) -> Array:
+    """Halfway, in logs, from `size` to `|travelled| / usual`."""
+    if not 0 < usual < np.inf:
+        return size
+    factor = np.abs(travelled)
+    factor /= size
+    factor /= usual
+    for index in costs.tied_blocks():
+        factor[index] = np.sqrt(np.mean(factor[index] ** 2, axis=1, keepdims=True))
+    np.sqrt(np.clip(factor, _FALL**-2, _RISE**2, out=factor), out=factor)
+    factor *= size
+    factor /= first
+    return np.multiply(np.clip(factor, 1 / span, span, out=factor), first, out=factor)
