@@ -10,6 +10,7 @@ from asynppg.backend.costs import Costs, SmoothTerms
 from asynppg.backend.operators import formula
 
 _DENSE_LIMIT = 1500
+_BATCHED_LIMIT, _BATCH_ENTRIES = 64, 4_000_000
 _POWER_STEPS = 12
 
 
@@ -59,7 +60,14 @@ def agent_constants(costs: Costs, owner: Array, agent_count: int) -> tuple[Array
         starts = np.searchsorted(owner[order], np.arange(agent_count + 1))
         ordered = costs.select(order)
         upper, lower = (_factor(ordered, below) for below in (False, True))
-        for agent in np.unique(owner[tangled]):
+        agents = np.flatnonzero(np.bincount(owner[tangled]))
+        sizes = np.diff(starts)[agents]
+        for size in np.unique(sizes[sizes <= _BATCHED_LIMIT]).tolist():
+            alike = agents[sizes == size]
+            for batch in np.array_split(alike, 1 + len(alike) * size**2 // _BATCH_ENTRIES):
+                lipschitz[batch] = _spectra(ordered, upper, starts[batch], size)[:, -1]
+                modulus[batch] = _spectra(ordered, lower, starts[batch], size)[:, 0]
+        for agent in agents[sizes > _BATCHED_LIMIT]:
             own = slice(starts[agent], starts[agent + 1])
             lipschitz[agent] = _extreme(ordered, upper, own, "LA")
             modulus[agent] = _extreme(ordered, lower, own, "SA")
@@ -106,6 +114,17 @@ def _factor(costs: Costs, below: bool) -> Sparse:
     return sp.vstack([sp.csr_array((0, costs.size)), *rows], format="csc")
 
 
+def _spectra(costs: Costs, factor: Sparse, starts: Array, size: int) -> Array:
+    """The eigenvalues of the bound's blocks for many agents of one size, an agent to a row."""
+    index = (starts[:, None] + np.arange(size)).ravel()
+    columns = factor[:, index]
+    bound = columns.T @ columns + sp.diags_array(costs.diagonal[index])
+    entries = (bound if costs.matrix is None else bound + costs.matrix[index][:, index]).tocoo()
+    blocks = np.zeros((len(index), size))
+    blocks[entries.row, entries.col % size] = entries.data
+    return np.linalg.eigvalsh(blocks.reshape(-1, size, size))
+
+
 def _extreme(costs: Costs, factor: Sparse, own: slice, which: str) -> float:
     """The largest ("LA") or smallest ("SA") eigenvalue of one agent's block of the bound."""
     diagonal, columns = costs.diagonal[own], factor[:, own]
@@ -119,7 +138,11 @@ def _extreme(costs: Costs, factor: Sparse, own: slice, which: str) -> float:
     )
     start = np.random.default_rng(0).standard_normal(size)
     if which == "LA":
-        return float(eigsh(operator, 1, which="LA", v0=start, tol=1e-8)[0][0])
+        try:
+            return float(eigsh(operator, 1, which="LA", v0=start, tol=1e-8, maxiter=100)[0][0])
+        except ArpackError:  # The top eigenvalues cluster. Gershgorin's bound is safe.
+            sums = abs(matrix).sum(axis=1) + abs(columns).T @ abs(columns).sum(axis=1)
+            return float((diagonal + sums).max())
     try:
         return float(eigsh(operator, 1, which="SA", v0=start, tol=1e-6, maxiter=30)[0][0])
     except ArpackError:

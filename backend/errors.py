@@ -16,7 +16,8 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(str(word), options, n=1)
     if close:
         return f"Did you mean {close[0]!r}?"
-    return f"Choose from {', '.join(map(repr, options[:12]))}{', ...' * (len(options) > 12)}."
+    rest = ", ..." if len(options) > 12 else ""
+    return f"Choose from {', '.join(map(repr, options[:12]))}{rest}."
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:

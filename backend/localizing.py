@@ -33,8 +33,8 @@ class Localized:
     lifted: tuple[SmoothTerms, ...]
 
 
-def _is_tangled(terms: SmoothTerms) -> bool:
-    return bool(np.diff(terms.matrix.indptr).max() > 1)
+def _is_lifted(terms: SmoothTerms) -> bool:
+    return terms.operator in AS_PROX or bool(np.diff(terms.matrix.indptr).max() > 1)
 
 
 def _on_own_coordinates(terms: SmoothTerms) -> Costs:
@@ -50,12 +50,12 @@ def _on_own_coordinates(terms: SmoothTerms) -> Costs:
 
 
 def agents_to_factor(part: Part) -> Array:
-    """Which agents have a local row, or a smooth term that is not separable."""
+    """Which agents have a local row, or a smooth term that a gradient step may be slow on."""
     costs, chosen = part.agent_costs, np.zeros(part.agents.stop, dtype=bool)
     chosen[part.row_owner[part.row_owner >= 0]] = True
     if costs.matrix is not None:
         chosen[part.owner[costs.matrix.indices]] = True
-    for terms in filter(_is_tangled, costs.smooth):
+    for terms in filter(_is_lifted, costs.smooth):
         chosen[part.owner[terms.leaders()]] = True
     return chosen
 
@@ -63,11 +63,11 @@ def agents_to_factor(part: Part) -> Array:
 def localize(part: Part) -> Localized:
     own, by_row = part.agent_costs, part.links.tocsr()
     local, coupling = np.flatnonzero(part.row_owner >= 0), np.flatnonzero(part.row_owner < 0)
-    separable = tuple(terms for terms in own.smooth if not _is_tangled(terms))
+    separable = tuple(terms for terms in own.smooth if not _is_lifted(terms))
     costs = [replace(own, smooth=separable), part.row_costs.select(local)]
     definitions = [by_row[local]]
     owners, masses = [part.owner, part.row_owner[local]], [part.mass, part.rate[local]]
-    lifted = tuple(filter(_is_tangled, own.smooth))
+    lifted = tuple(filter(_is_lifted, own.smooth))
     for terms in lifted:
         costs.append(_on_own_coordinates(terms))
         definitions.append(terms.matrix)

@@ -6,10 +6,11 @@ import numpy as np
 
 from asynppg.backend.arrays import Array, dot
 from asynppg.backend.costs import Costs
+from asynppg.backend.operators import BOX_WITH_SUM
 
 _AS_GOOD_AS_INFINITE = 1e19
 # Real data has right sides like 1e-16 where 0 is meant.
-_NOISE = 1e-13
+_NOISE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ def _lengths(costs: Costs, curvature: Array) -> tuple[Array, Array]:
         preferred[terms.index] -= terms.shift / terms.scale
         if terms.operator.name.endswith("ball"):
             nearest[terms.index] = 1 / np.abs(terms.scale)
+        elif terms.operator is BOX_WITH_SUM:
+            ends, weights = terms.parameters[:, 1:3], terms.scale * terms.scale.shape[1]
+            preferred[terms.index] = np.clip(0.0, ends[:, :1], ends[:, 1:]) / weights
+            reach = np.abs(ends).min(axis=1, keepdims=True, initial=np.inf, where=ends != 0)
+            nearest[terms.index] = np.minimum(nearest[terms.index], reach / np.abs(weights))
     for smooth in costs.smooth:
         bound = smooth.weight[:, None] * (smooth.operator.lipschitz or 0.0)
         force = smooth.matrix.T @ (bound * smooth.shift).ravel()
@@ -58,6 +64,15 @@ def _forces(costs: Costs, curvature: Array, length: Array) -> Array:
     return force
 
 
+def _drop_noise(lengths: list[Array], unit: Array) -> None:
+    """Zero what is tiny both in the user's units and beside the rest of the data."""
+    tiny = [np.flatnonzero((length > 0) & (length < _NOISE)) for length in lengths]
+    if any(map(len, tiny)):
+        greatest = max((length * unit).max() for length in lengths)
+        for length, index in zip(lengths, tiny):
+            length[index] *= length[index] * unit[index] >= _NOISE * greatest
+
+
 def _norm(values: Array) -> float:
     """The Euclidean norm, with stand-ins for infinity (a bound of 1e20, say) cut down to size."""
     present = values[values > 0]
@@ -76,10 +91,10 @@ def estimate(
     unit = np.sqrt(np.concatenate([mass, rate]))
     own, rows = _lengths(agent_costs, curvature), _lengths(row_costs, row_costs.diagonal)
     preferred, bounds = (np.concatenate([own[k], rows[k]]) for k in (0, 1))
-    extent = _norm(bounds * unit)
-    for lengths in (preferred, bounds):
-        lengths[(lengths * unit < _NOISE * extent) & (unit > 0)] = 0.0
-    length = _norm(preferred * unit) or extent or 1.0
+    _drop_noise([preferred, bounds], unit)
+    length, extent = _norm(preferred * unit), _norm(bounds * unit)
+    if length <= _NOISE * extent:
+        length = extent or 1.0
     unit[alone] = np.inf
     typical = length / np.sqrt(max(size - len(alone), 1)) / unit
     stated = np.where(preferred > 0, preferred, bounds)
@@ -95,6 +110,7 @@ def estimate(
         stiffness = np.where(curvature[alone] > 0, curvature[alone], force[alone] / typical[alone])
         mass[alone] = 1e-3 * np.where(stiffness > 0, stiffness / weight, 1.0)
         unit[:size] = np.sqrt(agent_costs.tie(mass, np.maximum))
+    stated[alone] = typical[alone]
     stated *= unit
     force /= unit
     least_length = stated.min(initial=length, where=stated > 0)

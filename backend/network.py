@@ -1,6 +1,6 @@
 """The slot-based asynchronous network, as a user describes it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_choice, require_whole, suggestion
 
 _OPTIONS = ("slot_width", "max_delay", "rates", "clock", "delay", "seed")
+_SYMBOLS = {"H": "slot_width", "D": "max_delay"}
+WIDEST_SLOT = 100_000
 
 
 class Network:
@@ -38,10 +40,16 @@ class Network:
         **unknown: Any,
     ) -> None:
         for name in unknown:
-            raise ModelError(f"Network has no option {name!r}. {suggestion(name, _OPTIONS)}")
+            hint = suggestion(_SYMBOLS.get(name, name), _OPTIONS)
+            raise ModelError(f"Network has no option {name!r}. {hint}")
         self.slot_width = require_whole("slot_width", slot_width, 1)
         self.max_delay = require_whole("max_delay", max_delay, 0)
         self.seed = require_whole("seed", seed, 0)
+        if self.slot_width > WIDEST_SLOT:
+            raise ModelError(
+                f"slot_width={slot_width} is over the limit of {WIDEST_SLOT:,}: every tick is "
+                "simulated. Count time in coarser ticks."
+            )
         if self.max_delay > self.slot_width:
             raise ModelError(
                 f"max_delay={max_delay} exceeds slot_width={slot_width}. Asyn-PPG needs D <= H, so "
@@ -66,7 +74,9 @@ class Network:
                 parts.append(f"delay={np.array2string(self.delay, separator=', ')}")
             elif self.delay != "worst":
                 parts.append(f"delay={self.delay!r}")
-        return f"Network({', '.join(parts)}{f', seed={self.seed}' * bool(self.seed)})"
+        if self.seed:
+            parts.append(f"seed={self.seed}")
+        return f"Network({', '.join(parts)})"
 
 
 def _numbers(name: str, given: Any) -> Array:
@@ -83,7 +93,12 @@ def _numbers(name: str, given: Any) -> Array:
 def _checked_rates(rates: Any) -> Array | dict[str, Array] | None:
     if rates is None:
         return None
-    if isinstance(rates, Mapping):
+    if isinstance(rates, Set):
+        raise ModelError(
+            "rates is a set, which has no order. Give a list, or a mapping from names."
+        )
+    labelled = hasattr(rates, "items") and all(isinstance(key, str) for key, _ in rates.items())
+    if labelled or isinstance(rates, Mapping):
         return {name: _chances(f"The rate of {name!r}", rate) for name, rate in rates.items()}
     return _chances("rates", rates)
 
@@ -123,6 +138,6 @@ def _checked_delay(delay: Any, most: int) -> str | Array:
     if delays.ndim != 1 or not delays.size or not whole.all():
         raise ModelError(
             "delay must be 'worst', 'random' or a sequence of whole numbers from 0 to "
-            f"max_delay={most}, not {delays}."
+            f"max_delay={most}, not {delay!r:.60}. For one fixed delay, set max_delay."
         )
     return delays.astype(np.int64)

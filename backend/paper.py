@@ -79,8 +79,8 @@ def _pi(alpha0: float, slot_width: int) -> float:
 def _checked_Q(given: GivenQ, least: float, slots: int) -> Array:
     if given is None:
         return np.array([least])
-    listed = [given(slot) for slot in range(1, slots + 1)] if callable(given) else given
     try:
+        listed = [given(slot) for slot in range(1, slots + 1)] if callable(given) else given
         Q = np.array(listed, dtype=float).ravel()
     except (TypeError, ValueError):
         Q = np.zeros(0)
@@ -115,7 +115,7 @@ def _best_alpha0(moduli: Array, Q: float, growth: float, coupling: float, slots:
     A small alpha0 starts with a strong penalty, which leaves little violation but takes short
     steps. The model adds the violation to what the steps leave of the starting error.
     """
-    if not len(moduli) or not coupling:
+    if not len(moduli) or not coupling or not growth < 1e200:
         return 1.0
     moduli = moduli[:: 1 + len(moduli) // 200]
     head = np.logspace(0, 12, 49)
@@ -157,7 +157,9 @@ def choose_parameters(
     spread = 2 * (H + D) * norm**2
     if alpha0 is None:
         guess = beta or (room / spread if norm else 1.0)
-        alpha0 = _best_alpha0(moduli, float(Qs[-1]), spread * guess, guess * norm**2, slots)
+        # The rows block some of an agent's flattest directions, so mu alone is too gloomy.
+        speeds = np.sqrt(moduli * np.median(L[L > 0])) if len(moduli) else moduli
+        alpha0 = _best_alpha0(speeds, float(Qs[-1]), spread * guess, guess * norm**2, slots)
     limit = room / (spread * _pi(alpha0, H)) if norm else np.inf
     return PaperParameters(alpha0, beta or (limit if norm else 1.0), Qs, norm, H, D, L, mu, limit)
 

@@ -90,7 +90,7 @@ def arrange(form: StandardForm, *, exact_slacks: bool) -> Layout:
     mirrored, lower, upper = slack_rows[signs < 0], row_costs.lower, row_costs.upper
     lower[mirrored], upper[mirrored] = -upper[mirrored], -lower[mirrored]
     least, greatest = run_extremes(form.owner[form.A.indices], form.A.indptr)
-    row_owner = _agreed(row_costs, least, greatest)
+    row_owner = agreed_labels(row_costs, least, greatest)
     curvature = coordinate_curvature(agent_costs, owner)
     scaling = choose_scaling(links, agent_costs, row_costs, curvature)
     magnitudes = estimate(agent_costs, row_costs, curvature, scaling.mass, scaling.rate)
@@ -99,7 +99,7 @@ def arrange(form: StandardForm, *, exact_slacks: bool) -> Layout:
     return Layout(form, part, magnitudes, columns, slack_rows, signs)
 
 
-def _agreed(row_costs: Costs, least: Array, greatest: Array) -> Array:
+def agreed_labels(row_costs: Costs, least: Array, greatest: Array) -> Array:
     """The one label that a row, and all rows in a block with it, carry; -1 if there are several."""
     label = np.where(least == greatest, least, -1)
     for terms in row_costs.nonsmooth:
@@ -142,7 +142,9 @@ def divide(whole: Part, count: int) -> Division:
     for number, own in enumerate(columns):
         present[number, whole.links.indices[starts[own.start] : starts[own.stop]]] = True
     firsts = whole.owner[cuts[:-1]]
-    home = _agreed(whole.row_costs, present.argmax(0), len(columns) - 1 - present[::-1].argmax(0))
+    home = agreed_labels(
+        whole.row_costs, present.argmax(0), len(columns) - 1 - present[::-1].argmax(0)
+    )
     home = np.where(
         whole.row_owner >= 0, np.searchsorted(firsts[1:], whole.row_owner, "right"), home
     )

@@ -51,6 +51,8 @@ class Shard:
         self._plain.steps = running
         if self._factored:
             self._factored.set_steps(weight, self.caution)
+        elif self.machine is not self._plain:
+            self.machine.set_steps(weight, self.caution)
 
     def start(self, x: Array, multiplier: Array, weight: float) -> Array:
         """Begin at a point. `multiplier` is for the rows priced here."""
@@ -85,8 +87,9 @@ class Shard:
             scale = 1 / self.machine.averaged_slots
             x, multiplier = state.x_total, state.multiplier_total * scale
         self._marks[candidate] = probe.x, probe.multiplier[: self.priced]
-        if self._factored:
+        if self.machine is not self._plain:  # The probe is no point to go on from.
             self._marks[candidate] = x * scale, multiplier.copy()
+        if self._factored:
             (x, multiplier), scale = self._factored.lower(*self._marks[candidate], hold), 1.0
         probe.multiplier[: self.priced], probe.multiplier[self.priced :] = (
             multiplier,
@@ -156,12 +159,16 @@ class Shard:
 
     def factor(self, weight: float) -> Array:
         """Turn to exact local proxes, and go on from the current point with the first steps."""
+        state, self._factored = self._plain.state, Factored.of(self.part)
+        # The plain machine now only measures, and does so alike on every shard.
+        self.machine = self._factored.machine if self._factored else Machine(self.part)
         self._plain.metric.loosen()
-        self._factored = Factored.of(self.part)
-        self._set_weight(weight)
         if self._factored:
-            self._factored.take_over(self._plain.state)
-            self.machine = self._factored.machine
+            self._factored.take_over(state)
+        else:
+            self.machine.state = state
+            self.machine.metric.loosen()
+        self._set_weight(weight)
         self.machine.forget_average()
         self._anchor = self._mark()
         return self.shared_load()

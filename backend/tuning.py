@@ -4,8 +4,9 @@ from bisect import bisect_right
 
 import numpy as np
 
-_GUESSED_RANGE = 1e7
-K, P = 1.0, 2.0
+# While x is held up, the multiplier moves in proportion to w, which would then feed on itself. So
+# w stays within a factor _RANGE slot^2 of the one that the data suggests.
+_RANGE, _GUESSED_RANGE = 10.0, 1e7
 # A weight that changes by this factor is still far off, and is revised again at the next check.
 _FAR_OFF, _MOST_REVISIONS = 5.0, 30
 # How far step sizes may stray from the first ones. While the active set still changes, a narrow
@@ -28,7 +29,7 @@ class Weight:
         old = self.value
         if moved and turned:
             factor = np.sqrt(np.clip(turned / (moved * old), 1e-4, 1e4))
-            self.value = self._balanced = _within(old * factor, self._suggested, K * slot**P)
+            self.value = self._balanced = _within(old * factor, self._suggested, _RANGE * slot**2)
         elif moved or turned:  # That tells the direction, but not how far to go.
             self.value = _within(old * (10.0 if turned else 0.1), self._balanced, _GUESSED_RANGE)
         jumped = not 1 / _FAR_OFF < self.value / old < _FAR_OFF

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from asynppg.backend.driver import Start
+from asynppg.backend.emptiness import find_empty_set
 from asynppg.backend.remote import ClusterError, Traffic
 from asynppg.backend.schedule import Schedule
 from asynppg.backend.solve import Outcome, Settings, solve
@@ -49,6 +50,8 @@ def solve_declaration(
     flattening = Flattening(declaration)
     try:
         translation = Translation(flattening)
+        if empty := find_empty_set(translation.form, settings.limits.deadline):
+            raise translation.blame(*empty)
     except Infeasible as found:
         _clear(declaration)
         facts["conflict"], message = endings.describe_conflict(flattening.after, found)

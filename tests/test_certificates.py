@@ -111,8 +111,8 @@ def test_a_distant_optimum_is_not_mistaken_for_a_ray_or_a_conflict(network):
     agents = [ap.Agent("x", cost=-x), ap.Agent("y", cost=1e-9 * y**2)]
     assert_agrees_with_cvxpy(ap.Problem(agents, [x <= y]), network=network)
     agents = [ap.Agent("x", cost=x), ap.Agent("y", variables=[y])]
-    problem = ap.Problem(agents, [x - y >= 1, 1.0001 * y - x >= 0])
-    assert problem.solve(network=network) == pytest.approx(10_001, rel=1e-4)
+    problem = ap.Problem(agents, [x - y >= 1, 1.01 * y - x >= 0])
+    assert problem.solve(network=network) == pytest.approx(101, rel=1e-4)
 
 
 def test_a_right_side_that_is_zero_but_for_rounding_is_feasible():

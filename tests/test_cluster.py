@@ -134,7 +134,6 @@ def test_a_network_is_replayed_tick_by_tick(client, make, method, network):
         np.testing.assert_allclose(theirs.dual_value, mine.dual_value, atol=1e-8)
 
 
-@pytest.mark.xfail(strict=True, reason="the turn to exact proxes depends on the division")
 def test_a_network_is_replayed_through_exact_local_proxes(client):
     options = {"network": DELAYED, "tol": 0, "max_slots": 80, "history": "slots"}
     here, there = factored_from_the_start(storage()), factored_from_the_start(storage())

@@ -1,6 +1,7 @@
 """Clocks, delays, their checks, and the history of a run."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import asynppg as ap
@@ -31,9 +32,10 @@ def test_rates_are_each_agents_chance_to_act():
     assert clock.reshape(500, 20, 5).any(axis=1).all()
 
 
-def test_rates_by_name_equal_rates_in_order():
+@pytest.mark.parametrize("mapping", [dict, pd.Series])
+def test_rates_by_name_equal_rates_in_order(mapping):
     named = {"user 3": 0.7, "UC 1": 0.8, "UC 2": 0.2, "user 1": 1.0, "user 2": 0.5}
-    by_name = history_under(ap.Network(15, 5, rates=named))
+    by_name = history_under(ap.Network(15, 5, rates=mapping(named)))
     np.testing.assert_array_equal(by_name.states, history_under(demos.market().network).states)
 
 
@@ -75,6 +77,10 @@ def test_the_default_history_stays_small_on_a_long_run():
         ({"slot_width": 2, "rates": 0.5, "clock": [[1]]}, "not both"),
         ({"slot_width": 2, "max_delay": 1, "delay": [0, 2]}, "from 0 to max_delay=1"),
         ({"delay": "worse"}, "Did you mean 'worst'"),
+        ({"H": 2}, "Did you mean 'slot_width'"),
+        ({"slot_width": 4, "delay": 2}, "set max_delay"),
+        ({"slot_width": 10**12}, "over the limit"),
+        ({"slot_width": 2, "rates": {0.5, 0.2}}, "no order"),
         ({"slotwidth": 2}, "Did you mean 'slot_width'"),
     ],
 )

@@ -156,13 +156,13 @@ def test_the_errors_fall_like_one_over_K():
     model = make_model(1)
     best = solve_centrally(model)[0]
     model.problem.solve(
-        method="paper", network=ap.Network(2, 1), alpha0=1, tol=0, max_slots=200_000
+        method="paper", network=ap.Network(2, 1), alpha0=1, tol=0, max_slots=1_000_000
     )
     history = model.problem.result.history
-    late = history.slots >= 20_000
+    late = history.slots >= 200_000
     for error in (history.residual, np.abs(history.objective - best)):
         slope = np.polyfit(np.log(history.slots[late]), np.log(error[late]), 1)[0]
-        assert slope == pytest.approx(-1, abs=0.05)
+        assert slope == pytest.approx(-1, abs=0.03)
 
 
 def test_the_default_alpha0_beats_1_by_far_on_the_market():

@@ -85,3 +85,12 @@ def test_the_number_of_threads_changes_nothing_but_rounding(monkeypatch, network
     expected = states(1)
     for threads in (2, 5):
         np.testing.assert_allclose(states(threads), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("steep", [lambda u: cp.logistic(1e3 * u), lambda u: 1e6 * cp.pos(u) ** 2])
+def test_a_steep_smooth_penalty_does_not_stall_the_run(steep):
+    x, target = cp.Variable(4), np.array([1.8, -0.7, 0.4, 2.6])
+    problem = ap.Problem([ap.Agent("one", smooth=cp.sum_squares(x - target) + cp.sum(steep(x)))])
+    problem.solve(max_slots=5000)
+    assert problem.status == "optimal"
+    np.testing.assert_allclose(x.value, np.minimum(target, 0), atol=1e-2)

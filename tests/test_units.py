@@ -69,3 +69,12 @@ def test_other_units_give_the_same_point(make):
         for units in choices:
             found = solve_in(make, cost_unit, units)
             np.testing.assert_allclose(found, expected, atol=1e-4, err_msg=f"{cost_unit}, {units}")
+
+
+@pytest.mark.parametrize("total", [1e-6, 1.0, 1e9])
+@pytest.mark.parametrize("k", [1e-10, 1e10])
+def test_a_lone_agent_takes_its_scale_from_its_sum(k, total):
+    x, weights = cp.Variable(3), np.array([1.0, 2.0, 5.0])
+    cost = k * cp.quad_form(x, np.diag(weights) + 1)
+    ap.Problem([ap.Agent("one", cost=cost, constraints=[x >= 0, cp.sum(x) == total])]).solve()
+    np.testing.assert_allclose(x.value, total / weights / (1 / weights).sum(), rtol=1e-4)

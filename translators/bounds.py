@@ -37,7 +37,7 @@ class Bounds(Step):
         np.minimum.at(upper, self._column, self._upper)
         for column in crossed(lower, upper, noise_level(model))[:1]:
             origins = self.origins_of(column, lower, upper)
-            raise Infeasible(origins, model.owner[[column]], lower[column] - upper[column])
+            raise Infeasible(origins, model.owner[[column]], distance(lower[column], upper[column]))
         lower, upper = uncrossed(lower, upper)
         return replace(model, lower=lower, upper=upper, rows=rows.take(self._kept))
 
@@ -60,7 +60,7 @@ class Bounds(Step):
         rows = np.zeros(self.before.rows.body.size)
         rows[self._single[takers]] = box[takers] / self._factor[takers]
         rows[self._kept] = solution.rows
-        return replace(solution, rows=rows)
+        return replace(solution, rows=rows, box=np.zeros(after.size))
 
 
 def noise_level(model: Model) -> float:
@@ -77,6 +77,11 @@ def crossed(lower: Array, upper: Array, noise: float = 0.0) -> Array:
     with np.errstate(invalid="ignore"):
         apart = low - high > ROUNDING * np.abs(low) + noise
     return suspects[np.isinf(low) | np.isinf(high) | apart]
+
+
+def distance(lower: float, upper: float) -> float:
+    """By how much two ends cross."""
+    return np.inf if np.isinf(lower) or np.isinf(upper) else float(lower - upper)
 
 
 def uncrossed(lower: Array, upper: Array) -> tuple[Array, Array]:
