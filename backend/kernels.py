@@ -12,6 +12,8 @@ from asynppg.backend.compiled import call_operator, inner, kernel
 from asynppg.backend.packing import Blocks, Links, Side
 
 SCRATCH_ROWS = 7
+# NumPy's booleans, because numba would compile a function anew for each literal one.
+_PLAIN, _ABSOLUTE = np.False_, np.True_
 
 
 class Steps(NamedTuple):
@@ -79,11 +81,33 @@ def _add_matrix(side: Side, first: int, x: Array, step: Array, out: Array) -> No
 
 
 @inner
+def _is_run(index: Array) -> bool:
+    """Whether sorted indices are consecutive, and enough of them to gain from vector code."""
+    return len(index) >= 8 and index[len(index) - 1] - index[0] + 1 == len(index)
+
+
+@inner
 def _sparse_dot(index: Array, value: Array, x: Array) -> float:
     total = 0.0
-    for k in range(len(index)):
-        total += value[k] * x[index[k]]
+    if _is_run(index):
+        run = x[index[0] :]
+        for k in range(len(value)):
+            total += value[k] * run[k]
+    else:
+        for k in range(len(index)):
+            total += value[k] * x[index[k]]
     return total
+
+
+@inner
+def _sparse_add(index: Array, value: Array, factor: float, out: Array) -> None:
+    if _is_run(index):
+        run = out[index[0] :]
+        for k in range(len(value)):
+            run[k] += factor * value[k]
+    else:
+        for k in range(len(index)):
+            out[index[k]] += factor * value[k]
 
 
 @inner
@@ -102,10 +126,9 @@ def _add_smooth(terms: Blocks, tile: int, x: Array, step: Array, out: Array, wor
             call_operator(terms.address[block], values, work[1], size, parameters, work[2])
             for k in range(size):
                 row = slice(rows[first + k], rows[first + k + 1])
-                index, scale = terms.indices[row], terms.scale[row]
-                slope = terms.weight[block] * values[k]
-                for entry in range(len(index)):
-                    out[index[entry]] += slope * scale[entry]
+                _sparse_add(
+                    terms.indices[row], terms.scale[row], terms.weight[block] * values[k], out
+                )
 
 
 @inner
@@ -155,23 +178,39 @@ def _update(
 
 
 @inner
-def _pull(links: Links, tile: int, price: Array, out: Array) -> None:
-    """out = A_tile' price."""
-    entries = slice(links.tile_start[tile], links.tile_start[tile + 1])
-    row, column, value = links.row[entries], links.column[entries], links.value[entries]
-    for j in range(len(out)):
-        out[j] = 0.0
-    for k in range(len(row)):
-        out[column[k]] += value[k] * price[row[k]]
+def _signed(value: float, absolute: bool) -> float:
+    return abs(value) if absolute else value
 
 
 @inner
-def _push(links: Links, tile: int, x: Array, load: Array) -> None:
+def _pull(links: Links, tile: int, price: Array, absolute: bool, out: Array) -> None:
+    """out = A_tile' price. With `absolute`, each product counts by its absolute value."""
+    entries = slice(links.tile_start[tile], links.tile_start[tile + 1])
+    row, column, value = links.row[entries], links.column[entries], links.value[entries]
+    if links.is_one_row[tile]:
+        only = price[row[0]]
+        for j in range(len(out)):
+            out[j] = _signed(value[j] * only, absolute)
+        return
+    for j in range(len(out)):
+        out[j] = 0.0
+    for k in range(len(row)):
+        out[column[k]] += _signed(value[k] * price[row[k]], absolute)
+
+
+@inner
+def _push(links: Links, tile: int, x: Array, absolute: bool, load: Array) -> None:
     """load += A_tile x."""
     entries = slice(links.tile_start[tile], links.tile_start[tile + 1])
     row, column, value = links.row[entries], links.column[entries], links.value[entries]
+    if links.is_one_row[tile]:
+        total = 0.0
+        for j in range(len(value)):
+            total += _signed(value[j] * x[j], absolute)
+        load[row[0]] += total
+        return
     for k in range(len(row)):
-        load[row[k]] += value[k] * x[column[k]]
+        load[row[k]] += _signed(value[k] * x[column[k]], absolute)
 
 
 @inner
@@ -229,7 +268,7 @@ def run_slots(
         for tile in range(len(agents.tile_start) - 1):
             here = slice(agents.tile_start[tile], agents.tile_start[tile + 1])
             x, total, inverse_step = state.x[here], state.x_total[here], steps.inverse_step[here]
-            _pull(links, tile, state.price, pull[: len(x)])
+            _pull(links, tile, state.price, _PLAIN, pull[: len(x)])
             rounds = 1
             if len(plan.counts):
                 owner = steps.owner[here]
@@ -250,7 +289,7 @@ def run_slots(
                     _copy(x, frames.x[frame, min(done, frames.x.shape[1] - 1), here])
             for j in range(len(x)):
                 total[j] += x[j]
-            _push(links, tile, heard, state.load)
+            _push(links, tile, heard, _PLAIN, state.load)
 
 
 @kernel
@@ -271,17 +310,21 @@ def probe_agents(
         start, out, subgradient = scratch[3, : len(given)], probe.x[here], probe.subgradient[here]
         for j in range(len(given)):
             start[j], step[j] = scale * given[j], 1.0 / inverse_step[j]
-        _pull(links, tile, probe.multiplier, pull[: len(given)])
+        _pull(links, tile, probe.multiplier, _PLAIN, pull[: len(given)])
         _update(agents, tile, start, pull, step, point, out)
         for j in range(len(given)):
             subgradient[j] = (point[j] - out[j]) * inverse_step[j]
             out[j] = start[j] if hold else out[j]
-        entries = slice(links.tile_start[tile], links.tile_start[tile + 1])
-        row, column, value = links.row[entries], links.column[entries], links.value[entries]
-        for k in range(len(row)):
-            share = value[k] * out[column[k]]
-            load[row[k]] += share
-            size[row[k]] += abs(share)
+        _push(links, tile, out, _PLAIN, load)
+        _push(links, tile, out, _ABSOLUTE, size)
+
+
+@inner
+def _separable_cost(linear: float, diagonal: float, x: float) -> tuple[float, float]:
+    """A coordinate's cost, and the size of its parts, which near its own minimum is the excess."""
+    sloped, curved, slope = linear * x, 0.5 * diagonal * x * x, linear + diagonal * x
+    parts, excess = abs(sloped) + curved, 0.5 * slope * slope / diagonal
+    return sloped + curved, excess if excess < parts else parts
 
 
 @kernel
@@ -300,9 +343,9 @@ def probe_rows(
         squares += penalty[r] * residual * residual
         gap += abs(multiplier[r] * residual)
         sizes += probe.size[r] * unit[r]
-        linear, curved = rows.linear[r] * slack[r], 0.5 * rows.diagonal[r] * slack[r] * slack[r]
-        value += linear + curved
-        parts += abs(linear) + curved
+        own, parted = _separable_cost(rows.linear[r], rows.diagonal[r], slack[r])
+        value += own
+        parts += parted
     sums[0], sums[1], sums[2], sums[3] = relative, absolute, squares, gap
     sums[4], sums[5], sums[6] = sizes, value, parts
 
@@ -313,37 +356,34 @@ def probe_forces(
 ) -> None:
     """Sum up the dual residual, grad f + subgradient + A' multiplier, at the probe."""
     scratch = steps.scratch
-    pull, step, force, weight = scratch[0], scratch[1], scratch[2], scratch[3]
+    pull, force, weight = scratch[0], scratch[1], scratch[2]
     relative = absolute = squares = gap = sizes = value = parts = 0.0
     for tile in range(len(agents.tile_start) - 1):
         here = slice(agents.tile_start[tile], agents.tile_start[tile + 1])
         x, subgradient, units = probe.x[here], probe.subgradient[here], unit[here]
-        linear, diagonal, inverse_step = (
-            agents.linear[here],
-            agents.diagonal[here],
-            steps.inverse_step[here],
-        )
-        for j in range(len(x)):
-            pull[j], weight[j], step[j] = 0.0, 0.0, 1.0
-        entries = slice(links.tile_start[tile], links.tile_start[tile + 1])
-        row, column, entry = links.row[entries], links.column[entries], links.value[entries]
-        for k in range(len(row)):
-            share = entry[k] * probe.multiplier[row[k]]
-            pull[column[k]] += share
-            weight[column[k]] += abs(share)
-        _gradient(agents, tile, x, pull, step, force)
+        linear, diagonal = agents.linear[here], agents.diagonal[here]
+        inverse_step = steps.inverse_step[here]
+        _pull(links, tile, probe.multiplier, _PLAIN, pull[: len(x)])
+        _pull(links, tile, probe.multiplier, _ABSOLUTE, weight[: len(x)])
+        _gradient(agents, tile, x, pull, inverse_step, force)
         for j in range(len(x)):
             residual = force[j] + subgradient[j]
             size = weight[j] + abs(force[j] - pull[j] - linear[j])
-            whole = size + abs(linear[j]) + abs(subgradient[j]) + floor * units[j]
-            relative = max(relative, abs(residual) / whole)
-            absolute = max(absolute, abs(residual))
+            weight[j] = size + abs(linear[j]) + abs(subgradient[j]) + floor * units[j]
+            force[j] = abs(residual)
             squares += residual * residual / inverse_step[j]
-            gap += residual * x[j]
             sizes += size / units[j]
-            curved = 0.5 * diagonal[j] * x[j] * x[j]
-            value += linear[j] * x[j] + curved
-            parts += abs(linear[j] * x[j]) + curved
+        for j in range(len(x)):
+            # With curvature, a residual costs at most this much, however far x is from zero.
+            most = 0.5 * force[j] * force[j] / diagonal[j]
+            cost = force[j] * abs(x[j])
+            gap += most if most < cost else cost
+            own, parted = _separable_cost(linear[j], diagonal[j], x[j])
+            value += own
+            parts += parted
+        for j in range(len(x)):
+            if force[j] > absolute or force[j] > relative * weight[j]:
+                relative, absolute = max(relative, force[j] / weight[j]), max(absolute, force[j])
     sums[0], sums[1], sums[2], sums[3] = relative, absolute, squares, gap
     sums[4], sums[5], sums[6] = sizes, value, parts
 

@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from asynppg.backend.arrays import Array, Sparse, entry_rows, is_sorted, offsets, spans
+from asynppg.backend.arrays import (
+    Array,
+    Sparse,
+    entry_rows,
+    is_sorted,
+    offsets,
+    run_extremes,
+    spans,
+)
 from asynppg.backend.costs import Costs, ProxTerms, SmoothTerms
 from asynppg.backend.operators.base import WORK_PER_ENTRY
 
@@ -52,9 +60,13 @@ class Side(NamedTuple):
 
 
 class Links(NamedTuple):
-    """The entries of the constraint matrix, tile by tile."""
+    """The entries of the constraint matrix, tile by tile.
+
+    In a tile that `is_one_row`, each coordinate has one entry, and all are in the same row.
+    """
 
     tile_start: Array
+    is_one_row: Array
     row: Array
     column: Array
     value: Array
@@ -76,7 +88,19 @@ def _within_tiles(index: Array, entry_start: Array, tiles: Array) -> Array:
 def pack_links(columns: Sparse, tiles: Array) -> Links:
     starts = columns.indptr[tiles].astype(np.int64)
     rows = columns.indices.astype(np.int32, copy=False).view(np.uint32)
-    return Links(starts, rows, _within_tiles(entry_rows(columns), starts, tiles), columns.data)
+    least, greatest = run_extremes(columns.indices, starts)
+    is_one_row = (least == greatest) & (np.diff(starts) == np.diff(tiles)) & (least >= 0)
+    within = _within_tiles(entry_rows(columns), starts, tiles)
+    return Links(starts, is_one_row, rows, within, columns.data)
+
+
+def _in_order(matrix: Sparse) -> Sparse:
+    """The kernels tell a dense row by its first and last index."""
+    if matrix.has_canonical_format:
+        return matrix
+    ordered = matrix.copy()
+    ordered.sum_duplicates()
+    return ordered
 
 
 def _pack_blocks(groups: Sequence[ProxTerms] | Sequence[SmoothTerms], tiles: Array) -> Blocks:
@@ -108,7 +132,7 @@ def _pack_blocks(groups: Sequence[ProxTerms] | Sequence[SmoothTerms], tiles: Arr
         entries = spans(offsets(sizes)[:-1][order], sizes[order])
     tile_start = np.searchsorted(tile[order], np.arange(len(tiles)))
     entry_start = offsets(sizes[order])
-    matrices = [g.matrix for g in groups if isinstance(g, SmoothTerms)]
+    matrices = [_in_order(g.matrix) for g in groups if isinstance(g, SmoothTerms)]
     if matrices:
         rows = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
         rows = rows if isinstance(entries, slice) else rows[entries]
@@ -138,8 +162,9 @@ def pack_side(costs: Costs, tiles: Array | None = None) -> Side:
     tiles = np.array([0, costs.size]) if tiles is None else tiles
     start, column, value = _STARTS, _INDICES, _REALS
     if costs.matrix is not None:
-        start, value = costs.matrix.indptr.astype(np.int64), costs.matrix.data
-        column = _within_tiles(costs.matrix.indices, start[tiles], tiles)
+        matrix = _in_order(costs.matrix)
+        start, value = matrix.indptr.astype(np.int64), matrix.data
+        column = _within_tiles(matrix.indices, start[tiles], tiles)
     widths = [g.shift.shape[1] for g in costs.smooth] + [g.shift.shape[1] for g in costs.nonsmooth]
     vectors = (costs.linear, costs.diagonal, costs.lower, costs.upper)
     linear, diagonal, lower, upper = (np.require(v, float, ["C", "W"]) for v in vectors)

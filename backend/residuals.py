@@ -4,7 +4,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from asynppg.backend.arrays import Array
 from asynppg.backend.magnitudes import Magnitudes
+from asynppg.backend.part import Part
 
 # A row or coordinate is judged against its own size plus this share of the average one.
 _SHARE_OF_AVERAGE = 1e-2
@@ -12,6 +14,9 @@ _SHARE_OF_AVERAGE = 1e-2
 _SHARE_OF_DATA = 1e-3
 # An objective that cancels to near zero is judged against this share of its parts.
 _SHARE_OF_PARTS = 1e-4
+# Neither stand-in may pass 1 in the user's units, since a loose bound or a large offset says little
+# of the solution. But no gap is asked to fall below this share of the parts.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -61,15 +66,23 @@ class Residuals:
         return bool(np.isfinite(self.scaled_error))
 
 
+def _median(values: Array) -> float:
+    return float(np.median(values[:: 1 + len(values) // 1000])) if len(values) else 1.0
+
+
 class Yardstick:
     """Turns readings into relative residuals, with floors that follow the iterates' size."""
 
-    def __init__(self, magnitudes: Magnitudes, shape: tuple[int, int], constant: float) -> None:
-        self._counts, self._constant = [max(count, 1) for count in shape], constant
-        self._least = [
-            _SHARE_OF_DATA * m for m in (magnitudes.least_length, magnitudes.least_force)
-        ]
-        self.floors = (self._least[0], self._least[1])
+    def __init__(self, part: Part, magnitudes: Magnitudes, constant: float, tol: float) -> None:
+        self._counts, self._constant = [max(count, 1) for count in part.links.shape], constant
+        self._finest_share = _ROUNDING / tol if tol else 0.0
+        length, force = magnitudes.least_length, magnitudes.least_force
+        self._least = (
+            min(_SHARE_OF_DATA * length, _median(part.rate) ** 0.5),
+            min(_SHARE_OF_DATA * force, _median(part.mass) ** -0.5),
+        )
+        self._least_scale = _SHARE_OF_DATA * length * force
+        self.floors = self._least
 
     def judge(self, reading: Reading) -> Residuals:
         """Judge a reading that was taken with `floors`, and update them for the next one."""
@@ -81,12 +94,11 @@ class Yardstick:
         leniency = [max(1.0, used / right) for used, right in zip(self.floors, due)]
         self.floors = (due[0], due[1])
         objective = reading.objective + self._constant
+        stand_in = min(max(_SHARE_OF_PARTS * reading.parts, self._least_scale), 1.0)
         scale = max(
-            min(abs(objective), reading.parts),
-            _SHARE_OF_PARTS * reading.parts,
-            self._least[0] * self._least[1] / _SHARE_OF_DATA,
+            min(abs(objective), reading.parts), stand_in, self._finest_share * reading.parts
         )
-        gap = (reading.row_gap + abs(reading.column_gap)) / scale
+        gap = (reading.row_gap + reading.column_gap) / scale
         return Residuals(
             reading.primal * leniency[0],
             reading.dual * leniency[1],

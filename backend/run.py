@@ -69,9 +69,8 @@ class Run:
         self.layout, self.schedule, self.team, self.limits = layout, schedule, team, limits
         self.recorder, self._progress = recorder, progress
         self.slot, self.restarts, self.factored = 0, 0, False
-        self._yardstick = Yardstick(
-            layout.magnitudes, layout.part.links.shape, layout.form.costs.constant
-        )
+        constant = layout.form.costs.constant
+        self._yardstick = Yardstick(layout.part, layout.magnitudes, constant, limits.tol)
         self._first_slot = 0
         self._batch, self._longest = 1, schedule.longest_batch()
         self._was_factored = False

@@ -78,3 +78,37 @@ def test_a_lone_agent_takes_its_scale_from_its_sum(k, total):
     cost = k * cp.quad_form(x, np.diag(weights) + 1)
     ap.Problem([ap.Agent("one", cost=cost, constraints=[x >= 0, cp.sum(x) == total])]).solve()
     np.testing.assert_allclose(x.value, total / weights / (1 / weights).sum(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("offset", [9e3, 9e5, 9e7])
+@pytest.mark.parametrize(("loss", "optimum"), [(cp.abs, 0.64), (cp.square, 0.41)])
+def test_a_large_offset_does_not_loosen_the_stopping_test(loss, optimum, offset):
+    x, steps = cp.Variable(4), np.array([0.5, -0.4, 1.1])
+    cost = cp.max(loss(cp.diff(x) - steps)) + cp.sum_squares(x - offset)
+    source = cp.Problem(cp.Minimize(cost), [cp.sum(x) == 4 * offset])
+    assert source.solve(method="asynppg") == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("bound", [1e3, 1e9, 1e15])
+def test_a_loose_bound_does_not_loosen_the_stopping_test(bound):
+    x, y = cp.Variable(), cp.Variable()
+    agents = [
+        ap.Agent("pinned", cost=cp.logistic(-0.6 * x) + x**2, constraints=[x == 0]),
+        ap.Agent("loose", cost=cp.logistic(2.5 * y) + y**2, constraints=[y <= bound]),
+    ]
+    problem = ap.Problem(agents, [x + y == 0])
+    assert problem.solve() == pytest.approx(2 * np.log(2), rel=1e-5)
+    assert problem.status == "optimal"
+
+
+def test_a_nearly_perfect_fit_is_judged_by_what_is_left():
+    rng = np.random.default_rng(0)
+    data, truth = rng.standard_normal((3, 40, 6)), 1e3 * rng.standard_normal(6)
+    targets = data @ truth + 0.1 * rng.standard_normal((3, 40))
+    copies = [cp.Variable(6) for _ in range(3)]
+    fits = [cp.sum_squares(A @ x - b) for A, b, x in zip(data, targets, copies)]
+    agents = [ap.Agent(f"site {k}", cost=fit) for k, fit in enumerate(fits)]
+    left = np.linalg.lstsq(data.reshape(-1, 6), targets.ravel())[1][0]
+    problem = ap.Problem(agents, ap.consensus(copies, [(0, 1), (1, 2)]))
+    assert problem.solve() == pytest.approx(left, rel=1e-5)
+    assert problem.status == "optimal"
