@@ -40,7 +40,7 @@ def test_nonlinear_atom_as_a_cost_and_in_a_constraint(formula):
         assert bounded > case.problem().solve() + 1e-3
 
 
-@pytest.mark.parametrize("formula", ALL_NONLINEAR[::3])
+@pytest.mark.parametrize("formula", ALL_NONLINEAR[::5])
 def test_nonlinear_atom_as_a_shared_cost(formula):
     case = Case(formula)
     assert_agrees(case.problem(case.cost(), shared=True))

@@ -83,7 +83,9 @@ def test_elementwise_prox_brackets_the_root(operator, parameters, slope):
         margin += 1e-14 * np.minimum(step, 1)
     with np.errstate(all="ignore"):
         below, above = (w + step * slope(w) - v for w in (u - margin, u + margin))
-    assert_none(~((below <= 0) & (above >= 0)), v, step, u)
+    # Where the logistic's slope is nearly 1, step * slope - v is only known to this much.
+    rounding = 1e-15 * step * (u > 0) if operator.name == "logistic" else 0
+    assert_none(~((below <= rounding) & (above >= -rounding)), v, step, u)
 
 
 def assert_moreau(v, u, in_cone, in_polar):

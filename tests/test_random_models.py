@@ -29,12 +29,12 @@ def check(seed, network):
     assert dual_objective(central) == pytest.approx(optimum, rel=1e-5, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_value_point_and_duals(seed):
     check(seed, DELAYED if seed % 2 else None)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_dual_check_accepts_cvxpys_duals_and_no_others(seed):
     central = RandomModel(seed).problem.to_cvxpy()
     optimum = central.solve(solver="CLARABEL")

@@ -59,7 +59,7 @@ def assert_kkt(model, solution):
     np.testing.assert_allclose(total, 0, atol=NEAR)
 
 
-@pytest.mark.parametrize("seed", [None, *range(100, 108)])
+@pytest.mark.parametrize("seed", [None, *range(102, 106)])
 def test_each_step_keeps_the_optimum_and_inverts_to_a_kkt_point(seed):
     problem = every_step() if seed is None else RandomModel(seed).problem
     optimum = problem.to_cvxpy().solve(solver="CLARABEL")

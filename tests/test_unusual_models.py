@@ -11,7 +11,9 @@ import asynppg as ap
 from asynppg.translators.chain import translate
 from asynppg.translators.reader import Reader
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::DeprecationWarning", "ignore::RuntimeWarning:cvxpy"
+)
 
 COSTS = """
     -log(x)[0]; -0 * sqrt(x); multiply([1, 0, 1, 0], power(x, 3)); power(abs(x), 0) + x

@@ -22,6 +22,7 @@ from asynppg.translators.squares import bound_squares, is_squares
 
 #: A rule gets the atom and the expected size of each of its entries.
 Rule = Callable[[Reader, Any, Array], Affine]
+_WITH_A_DOMAIN = (scalar_cones.log, scalar_cones.entropy, scalar_cones.power)
 
 
 def bound_on(reader: Reader, atom: Any, is_used: Array, expected: Array) -> Affine:
@@ -33,11 +34,7 @@ def bound_on(reader: Reader, atom: Any, is_used: Array, expected: Array) -> Affi
     rule = next((_RULES[base] for base in type(atom).__mro__ if base in _RULES), _conic)
     rule = _squares if is_squares(reader, atom) else rule
     with reader.defining():
-        if is_used.all() or rule not in (
-            scalar_cones.log,
-            scalar_cones.entropy,
-            scalar_cones.power,
-        ):
+        if is_used.all() or rule not in _WITH_A_DOMAIN:
             return rule(reader, atom, expected)
         # A cone on an unused entry would push its bound to infinity at the edge of the domain.
         argument, used = reader.affine(atom.args[0]), np.flatnonzero(is_used)

@@ -49,10 +49,7 @@ class Sizes:
 
     def of(self, entries: Affine) -> Array:
         """The size of each entry, after its terms have cancelled as far as they plausibly can."""
-        total = np.bincount(
-            entries.rows, entries.values * self._columns[entries.columns], entries.size
-        )
-        varying, fixed = np.abs(total), np.abs(entries.offset)
+        varying, fixed = np.abs(entries(self._columns) - entries.offset), np.abs(entries.offset)
         # A variable may well sit where it cancels the constant, whatever the guess of its size.
         is_fixed = np.bincount(entries.rows, minlength=entries.size) == 0
         return np.where(is_fixed, fixed, np.maximum(varying - fixed, 0))
