@@ -107,7 +107,7 @@ class Factored:
         self.machine.state.load[len(self._copied) :] = state.load[self._coupling]
 
     def lower(self, lifted: Array, price: Array, hold: bool) -> tuple[Array, Array]:
-        """A point in the part's terms. Without `hold`, x is read from the copy, which meets the rows."""
+        """A point in the part's terms. Without `hold`, x is the copy, which meets the rows."""
         extended, count = lifted[self._place], len(self._copied)
         multiplier = np.zeros(self._part.row_costs.size)
         multiplier[self._priced] = price[count:]

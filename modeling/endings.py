@@ -19,16 +19,18 @@ def describe_conflict(model: Model, found: Infeasible) -> tuple[Conflict, str]:
     declaration, origins = model.declaration, [model.origins[k] for k in found.origins]
     origins.sort(key=lambda origin: origin.party >= 0)
     places = [declaration.describe(origin) for origin in origins[:_MOST_NAMED]]
-    places += [f"{len(origins) - _MOST_NAMED:,} more"] * (len(origins) > _MOST_NAMED)
+    if len(origins) > _MOST_NAMED:
+        places.append(f"{len(origins) - _MOST_NAMED:,} more")
+    subject = "These cannot all" if len(places) > 1 else "This cannot"
+    mend = "Loosen one of them" if len(places) > 1 else "Loosen it"
     whom = f" for {name_some(declaration, found.agents)}" if len(found.agents) else ""
     message = (
         f"The model is infeasible{whom}, with a shortfall of at least {found.shortfall:.6g}. "
-        f"These cannot {'all ' * (len(places) > 1)}hold: {'; '.join(places)}. Loosen one of them."
+        f"{subject} hold: {'; '.join(places)}. {mend}."
     )
     names = tuple(map(declaration.agent_name, found.agents))
-    return Conflict(
-        names, tuple(origin.item for origin in origins), float(found.shortfall)
-    ), message
+    items = tuple(origin.item for origin in origins)
+    return Conflict(names, items, float(found.shortfall)), message
 
 
 def describe_ending(model: Model, outcome: Outcome, settings: Settings) -> str:
@@ -44,12 +46,13 @@ def describe_ending(model: Model, outcome: Outcome, settings: Settings) -> str:
         return f"The iterates diverged to NaN or infinity by slot {outcome.slots:,}. {mend}."
     if ending.ray is not None and ending.reason not in LIMITS:
         agents = name_some(model.declaration, np.unique(model.owner[ending.ray != 0]))
-        doubt = (
-            ""
-            if ending.reason == "unbounded"
-            else " No feasible point was found within the limits, so the model may be infeasible instead."
+        message = (
+            f"The objective improves without end as the variables of {agents} grow. "
+            "Bound them, or check the signs of their costs."
         )
-        return f"The objective improves without end as the variables of {agents} grow. Bound them, or check the signs of their costs.{doubt}"
+        if ending.reason != "unbounded":
+            message += " No feasible point was found, so the model may be infeasible instead."
+        return message
     advice = "Solve again to go on from here, raise the limit, or loosen tol."
     if settings.method == "paper":
         advice = (
@@ -58,7 +61,7 @@ def describe_ending(model: Model, outcome: Outcome, settings: Settings) -> str:
     elif found.primal > 100 * max(found.dual, settings.limits.tol):
         advice += " If the primal residual stays, the model may be infeasible by a small amount."
     return (
-        f"Asyn-PPG was stopped {LIMITS[ending.reason]} after {outcome.slots:,} slots, with relative "
-        f"residuals primal {found.primal:.1e}, dual {found.dual:.1e} and gap {found.gap:.1e} "
+        f"Asyn-PPG was stopped {LIMITS[ending.reason]} after {outcome.slots:,} slots, with "
+        f"relative residuals primal {found.primal:.1e}, dual {found.dual:.1e} and gap {found.gap:.1e} "
         f"(tol={settings.limits.tol:g}). The variables hold the last iterate. {advice}"
     )

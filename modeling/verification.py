@@ -48,18 +48,18 @@ class Verification:
         return self.ok
 
     def _rows(self) -> list[tuple[str, ...]]:
-        figures = [
-            ("objective", ".9g", self.value, self.reference_value),
-            ("largest violation", ".1e", self.max_violation, self.reference_violation),
-            ("objective gap (relative)", ".1e", self.objective_gap),
-            ("distance in x", ".1e", self.distance),
-            ("distance in the duals", ".1e", self.dual_distance),
+        figures: list[tuple[str, str, list[float | None]]] = [
+            ("objective", ".9g", [self.value, self.reference_value]),
+            ("largest violation", ".1e", [self.max_violation, self.reference_violation]),
+            ("objective gap (relative)", ".1e", [self.objective_gap]),
+            ("distance in x", ".1e", [self.distance]),
+            ("distance in the duals", ".1e", [self.dual_distance]),
         ]
         rows: list[tuple[str, ...]] = [
             ("", "Asyn-PPG", self.reference_solver),
             ("status", self.status, self.reference_status),
         ]
-        for label, style, *numbers in figures:
+        for label, style, numbers in figures:
             cells = ["-" if n is None or np.isnan(n) else format(n, style) for n in numbers]
             if set(cells) != {"-"}:
                 rows.append((label, *cells))

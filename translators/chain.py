@@ -20,7 +20,7 @@ from asynppg.translators.tidying import Tidying
 
 
 class Translation:
-    """Raises `Infeasible` where a conflict shows without solving; `origins` then names its parts."""
+    """Raises `Infeasible` where a conflict shows without solving."""
 
     def __init__(self, flattening: Flattening) -> None:
         self.flattening = flattening

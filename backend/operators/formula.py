@@ -41,7 +41,7 @@ _ON_ARRAYS: dict[int, Callable[..., Array]] = {
     ROOT: lambda a, b: np.maximum(a, 0.0) ** b,
     LESS: lambda a, b: 1.0 * (a < b),
     AT_MOST: lambda a, b: 1.0 * (a <= b),
-    SELECT: lambda a, b, c: np.where(a > 0, b, c),
+    SELECT: lambda a, b, c: np.asarray(np.where(a > 0, b, c)),
     EXP: np.exp,
     LOG: np.log,
     SIN: np.sin,

@@ -69,7 +69,8 @@ class Assessment:
         for key, amount in self.violations.items():
             for dual in duals.get(key, ()):
                 amounts = amount.ravel() if dual.size == amount.size else amount.max()
-                total += float(np.sum(np.abs(dual.ravel()) * amounts))
+                # An infinite dual of an entry that holds counts for nothing.
+                total += float(np.nansum(np.abs(dual.ravel()) * amounts))
         return total
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from asynppg.backend.arrays import Array
 from asynppg.modeling.crosscheck.assessment import ROUNDING, Assessment, Duals, Judge
 from asynppg.modeling.crosscheck.attempts import Reference
 from asynppg.modeling.crosscheck.evaluation import Point, Values, largest_entry
@@ -172,10 +173,7 @@ class Comparison:
             ahead = f"it is feasible, and its objective is ahead by {rival.lead:.3g}"
             if self._is_certified():
                 return True, f"Asyn-PPG's point is better: {ahead}. The reference is inaccurate."
-            return (
-                False,
-                f"cannot tell whether Asyn-PPG's point is optimal, though it is better: {ahead}.",
-            )
+            return False, f"cannot tell whether Asyn-PPG's point is optimal, although {ahead}."
         return False, (
             f"cannot tell which point is better: the objectives differ by {abs(rival.lead):.3g}, "
             "and violations could explain the lower one. Solve with a smaller tol, or try "
@@ -186,7 +184,7 @@ class Comparison:
 def largest_difference(ours: Values | Duals, theirs: Values | Duals) -> float:
     """Over the entries that both have. NaN if there are none."""
 
-    def entries(value: object) -> np.ndarray:
+    def entries(value: Array | list[Array]) -> Array:
         parts = value if isinstance(value, list) else [value]
         return np.concatenate([np.ravel(part, order="F") for part in parts])
 

@@ -97,7 +97,7 @@ class Stacked:
             groups[self._pattern(node) or position].append(node)
         return list(groups.values())
 
-    def _pattern(self, node: Any) -> Hashable:
+    def _pattern(self, node: Any) -> tuple[Any, ...] | None:
         """What like scalars have in common: all but their numbers and variables. Else None."""
         if node.shape != ():
             return None

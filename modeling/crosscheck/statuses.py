@@ -28,13 +28,12 @@ class StatusCheck:
         self._negligible = self._filled(1e-2 * length)
 
     def run(self, status: str) -> Finding:
-        found = self._feasibility(self._tol if status != "infeasible" else ROUNDING)
+        found = self._feasibility(ROUNDING if status == "infeasible" else self._tol)
         if found.reference.status.startswith("infeasible"):
             agrees = status.startswith("infeasible")
             return found._replace(ok=agrees, verdict=_outcomes(status, "infeasible", agrees))
-        if found.theirs is None or status == "infeasible":
-            return found
-        return self._boundedness(status)
+        is_feasible = found.theirs is not None and found.theirs.is_feasible(self._tol)
+        return self._boundedness(status) if is_feasible and status != "infeasible" else found
 
     def _filled(self, value: float) -> Values:
         return {key: zeros + value for key, zeros in self._origin.items()}
@@ -53,7 +52,10 @@ class StatusCheck:
         return float(np.quantile(lengths, 0.5, method="lower")) if len(lengths) else 1.0
 
     def _feasibility(self, tol: float) -> Finding:
-        """It ends at a proof of infeasibility in sound units, or at a point within `tol`."""
+        """It ends at a proof of infeasibility in sound units, or at a point within `tol`.
+
+        The finding's verdict is that on a claim of infeasibility.
+        """
         findings = []
         for found in Attempts(self._declaration, self._solver, self._guide, None):
             if found.status == "infeasible" and found.is_final:

@@ -99,7 +99,7 @@ class Intervals:
     def _piecewise(self, node: Any) -> Range:
         low: Any = np.inf
         high: Any = -np.inf
-        uncovered = np.True_
+        uncovered: Any = np.True_
         for piece, condition in node.args:
             always, sometimes = self._deciding.holds(condition)
             least, most = self(piece)

@@ -1,6 +1,6 @@
 """The check that the pieces of a formula join without a jump or a kink."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -8,6 +8,9 @@ import sympy
 from asynppg.backend.arrays import Array
 from asynppg.translators.formulas.intervals import Intervals, Range
 from asynppg.translators.formulas.parts import Part, derivative
+
+if TYPE_CHECKING:
+    from asynppg.translators.formulas.template import Template
 
 # Two sides agree if they differ by less than this share of the terms that make them up.
 _AGREEMENT = 1e-9
@@ -32,7 +35,7 @@ class Blocks(NamedTuple):
     def take(self, index: Any) -> "Blocks":
         return Blocks(self.lower[index], self.upper[index], self.constants[index])
 
-    def ranges(self, part: Part) -> dict[Any, Range]:
+    def ranges(self, part: "Part | Template") -> dict[Any, Range]:
         fixed = {
             symbol: (column, column) for symbol, column in zip(part.constants, self.constants.T)
         }

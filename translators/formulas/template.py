@@ -13,7 +13,7 @@ from asynppg.backend.errors import ModelError
 from asynppg.translators.formulas.compiling import FUNCTIONS, compile_program
 from asynppg.translators.formulas.parts import Part, derivative, summands
 
-_REWRITES: dict[Any, Callable[..., Any]] = {
+_REWRITES: dict[Any, Any] = {
     sympy.Abs: lambda a: sympy.Piecewise((a, a >= 0), (-a, True)),
     sympy.Max: lambda *args: sympy.Max(*args).rewrite(sympy.Piecewise),
     sympy.Min: lambda *args: sympy.Min(*args).rewrite(sympy.Piecewise),
