@@ -62,6 +62,7 @@ def describe_ending(model: Model, outcome: Outcome, settings: Settings) -> str:
         advice += " If the primal residual stays, the model may be infeasible by a small amount."
     return (
         f"Asyn-PPG was stopped {LIMITS[ending.reason]} after {outcome.slots:,} slots, with "
-        f"relative residuals primal {found.primal:.1e}, dual {found.dual:.1e} and gap {found.gap:.1e} "
-        f"(tol={settings.limits.tol:g}). The variables hold the last iterate. {advice}"
+        f"relative residuals primal {found.primal:.1e}, dual {found.dual:.1e} and gap "
+        f"{found.gap:.1e} (tol={settings.limits.tol:g}). The variables hold the last iterate. "
+        f"{advice}"
     )
