@@ -6,7 +6,7 @@ import numpy as np
 
 from asynppg.backend.arrays import Array, dot
 from asynppg.backend.costs import Costs
-from asynppg.backend.operators import BOX_WITH_SUM
+from asynppg.backend.operators import BOX_WITH_SUM, RAMPS, ramps
 
 _AS_GOOD_AS_INFINITE = 1e19
 # Real data has right sides like 1e-16 where 0 is meant.
@@ -23,6 +23,10 @@ class Magnitudes:
     least_force: float
 
 
+def _least_nonzero(ends: Array) -> Array:
+    return np.abs(ends).min(axis=1, keepdims=True, initial=np.inf, where=ends != 0)
+
+
 def _lengths(costs: Costs, curvature: Array) -> tuple[Array, Array]:
     """Where each coordinate's own terms would put it, and its nearest bound that is not zero."""
     preferred = np.divide(-costs.linear, curvature, out=np.zeros(costs.size), where=curvature > 0)
@@ -35,8 +39,11 @@ def _lengths(costs: Costs, curvature: Array) -> tuple[Array, Array]:
         elif terms.operator is BOX_WITH_SUM:
             ends, weights = terms.parameters[:, 1:3], terms.scale * terms.scale.shape[1]
             preferred[terms.index] = np.clip(0.0, ends[:, :1], ends[:, 1:]) / weights
-            reach = np.abs(ends).min(axis=1, keepdims=True, initial=np.inf, where=ends != 0)
-            nearest[terms.index] = np.minimum(nearest[terms.index], reach / np.abs(weights))
+            reach = _least_nonzero(ends) / np.abs(weights)
+            nearest[terms.index] = np.minimum(nearest[terms.index], reach)
+        elif terms.operator is RAMPS:
+            ends = np.hstack(ramps.limits(terms.parameters)[2:])
+            nearest[terms.index] = np.minimum(nearest[terms.index], _least_nonzero(ends))
     for smooth in costs.smooth:
         bound = smooth.weight[:, None] * (smooth.operator.lipschitz or 0.0)
         force = smooth.matrix.T @ (bound * smooth.shift).ravel()

@@ -81,7 +81,7 @@ class Network:
 
 def _numbers(name: str, given: Any) -> Array:
     try:
-        listed = list(given) if isinstance(given, Iterable) and not np.ndim(given) else given
+        listed = list(given) if not np.ndim(given) and isinstance(given, Iterable) else given
     except (TypeError, ValueError):
         listed = given
     try:

@@ -175,4 +175,5 @@ def local_team(whole: Part, schedule: Schedule, caution: float, paper: bool) -> 
     def make(part: Part) -> Shard:
         return Shard(part, schedule, caution, paper)
 
-    return Team(division, Threads(division.parts, make), division.hub and make(division.hub))
+    hub = make(division.hub) if division.hub else None
+    return Team(division, Threads(division.parts, make), hub)

@@ -60,6 +60,18 @@ PROXES = [
         [0, -0.5, 1, -1, -np.inf, 0.2, 0.5, 2, 0.2],
         lambda u: [u[0] >= -1, u[0] <= 0.5, u[1] <= 2, u[2] == 0.2, sum(u) >= -0.5, sum(u) <= 1],
     ),
+    (
+        op.RAMPS,
+        3,
+        [-1, -np.inf, 0, 1, 2, np.inf, -0.5, 0, 0.3, np.inf],
+        lambda u: [
+            cp.abs(u[0]) <= 1,
+            u[1] <= 2,
+            u[2] >= 0,
+            cp.abs(u[1] - u[0] + 0.1) <= 0.4,
+            u[2] >= u[1],
+        ],
+    ),
 ]
 SMOOTH = [
     (op.SQUARE, 1, [], cp.square),

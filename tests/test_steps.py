@@ -21,7 +21,10 @@ def every_step():
     terms = [cp.sum_squares(y - 2), cp.norm1(y @ np.array([1, 2]) - 1), cp.exp(cp.norm(y[0]))]
     second = ap.Agent("second", cost=terms, constraints=[y[1] <= np.array([np.inf, 0.1])])
     coupling = [x[:2] + y[1] <= 1.5, -3 * (x[0] + y[1, 0]) >= -4.2, x[2] + y[0, 0] == 0.3]
-    return ap.Problem([first, second], coupling, shared_cost=cp.huber(x[1] - y[0, 1]))
+    z = cp.Variable(4, name="z")
+    steady = [cp.abs(cp.diff(z)) <= 1, z <= 2]
+    third = ap.Agent("third", cost=cp.sum_squares(z - np.array([-2, 5, 4, -3])), constraints=steady)
+    return ap.Problem([first, second, third], coupling, shared_cost=cp.huber(x[1] - y[0, 1]))
 
 
 def assert_in_normal_cone(value, multiplier, lower, upper):
@@ -80,5 +83,5 @@ def test_the_first_model_uses_every_step():
     problem.solve()
     translation = problem.result._translation
     busy = {type(step).__name__ for step in translation.steps if step.did_something}
-    assert busy >= {"Bounds", "Tidying", "Sums", "Lifting", "Slacks"}
+    assert busy >= {"Bounds", "Tidying", "Ramps", "Sums", "Lifting", "Slacks"}
     assert translation.flattening.did_something

@@ -13,6 +13,7 @@ from asynppg.translators.flattening import Flattening
 from asynppg.translators.formulas.step import Formulas
 from asynppg.translators.lifting import Lifting
 from asynppg.translators.model import Infeasible, Solution
+from asynppg.translators.ramps import Ramps
 from asynppg.translators.slacks import Slacks
 from asynppg.translators.step import Step
 from asynppg.translators.sums import Sums
@@ -28,12 +29,14 @@ class Translation:
         bounds = Bounds(flattening.after)
         formulas = Formulas(bounds.after)
         tidying = Tidying(formulas.after)
-        screening.check_rows(tidying.after, bounds)
+        screening.check_rows(tidying, bounds)
         screening.check_balls(tidying.after, bounds)
-        sums = Sums(tidying.after)
+        ramps = Ramps(tidying.after)
+        screening.check_ramps(ramps, tidying, bounds)
+        sums = Sums(ramps.after)
         lifting = Lifting(sums.after)
         slacks = Slacks(lifting.after)
-        self.steps: list[Step] = [bounds, formulas, tidying, sums, lifting, slacks]
+        self.steps: list[Step] = [bounds, formulas, tidying, ramps, sums, lifting, slacks]
         self.model = slacks.after
         slack = np.full(self.model.rows.body.size, -1)
         slack[len(slack) - lifting.exact :] = np.arange(-lifting.exact, 0) + lifting.after.size

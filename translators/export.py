@@ -10,6 +10,7 @@ import numpy as np
 from asynppg.backend import operators as op
 from asynppg.backend.arrays import Array
 from asynppg.backend.operators.elementwise import piecewise_lines
+from asynppg.backend.operators.ramps import limits
 from asynppg.translators.affine import Affine
 from asynppg.translators.model import Model, Term
 
@@ -35,6 +36,11 @@ def _piecewise(u: Any, p: Array) -> Any:
 
 def _box_with_sum(u: Any, p: Array) -> list[cp.Constraint]:
     return between(cp.sum(u, axis=1), p[:, 1], p[:, 2])
+
+
+def _ramps(u: Any, p: Array) -> list[cp.Constraint]:
+    least, most = limits(p)[2:]
+    return between(cp.vec(cp.diff(u, axis=1), order="C"), least.ravel(), most.ravel())
 
 
 #: From the arguments and parameters, a block to a row: a value for each block, or constraints.
@@ -63,6 +69,7 @@ FORMS: dict[op.Operator, Callable[[Any, Array], Any]] = {
         -cp.hstack([*map(cp.log_det, _matrices(u, math.isqrt(u.shape[1])))])
     ),
     op.BOX_WITH_SUM: _box_with_sum,
+    op.RAMPS: _ramps,
     op.L1_BALL: lambda u, p: [cp.sum(cp.abs(u), axis=1) <= 1],
     op.L2_BALL: lambda u, p: [cp.norm(u, 2, axis=1) <= 1],
     op.SECOND_ORDER_CONE: lambda u, p: [cp.SOC(u[:, 0], u[:, 1:], axis=1)],

@@ -79,13 +79,13 @@ def _has_prox(term: Term) -> bool:
 
 
 def _blocks_to_lift(model: Model) -> list[Array]:
-    """A coordinate's prox goes to one block: to sums first, then to sets, then to long blocks."""
+    """A coordinate's prox goes to one block: to cut boxes first, then sets, then long blocks."""
     taken = np.zeros(model.size, dtype=bool)
     masks = [np.zeros(len(term.weight), dtype=bool) for term in model.terms]
 
     def priority(k: int) -> tuple[bool, bool, int]:
         term = model.terms[k]
-        return term.operator is not operators.BOX_WITH_SUM, not term.operator.is_set, -term.size
+        return not term.operator.has_box, not term.operator.is_set, -term.size
 
     for k in sorted(range(len(masks)), key=priority):
         term = model.terms[k]
@@ -107,7 +107,7 @@ def _direct_blocks(model: Model, term: Term, taken: Array) -> Array:
     entries = argument.starts[:-1].reshape(-1, size)[blocks]
     columns = argument.columns[entries]
     fits = ~taken[columns].any(axis=1)
-    if size > 1 and term.operator is not operators.BOX_WITH_SUM:
+    if size > 1 and not term.operator.has_box:
         scale = np.abs(argument.values[entries])
         fits &= (np.ptp(model.owner[columns], axis=1) == 0) & (np.ptp(scale, axis=1) == 0)
         fits &= (np.isinf(model.lower[columns]) & np.isinf(model.upper[columns])).all(axis=1)

@@ -7,6 +7,8 @@ from asynppg.backend.arrays import Array
 from asynppg.backend.costs import Costs
 from asynppg.translators.bounds import Bounds, crossed, noise_level
 from asynppg.translators.model import Infeasible, Model, Rows, Term
+from asynppg.translators.ramps import Ramps
+from asynppg.translators.tidying import Tidying
 
 _ROUNDING = 1e-11
 _PASSES = 8
@@ -14,8 +16,9 @@ _PASSES = 8
 _LARGEST_PROPAGATED = 20_000
 
 
-def check_rows(model: Model, bounds: Bounds) -> None:
+def check_rows(tidying: Tidying, bounds: Bounds) -> None:
     """Raise `Infeasible` if a row cannot be met within the box, as the local rows narrow it."""
+    model = tidying.after
     rows, lower, upper = model.rows, model.lower, model.upper
     if not rows.body.size:
         return
@@ -30,7 +33,7 @@ def check_rows(model: Model, bounds: Bounds) -> None:
             excess = np.fmax(least - rows.upper, rows.lower - most)
         for row in np.flatnonzero(excess > (1e-7 if number else _ROUNDING) * size + noise)[:1]:
             origins, agents = _culprits(
-                model, bounds, row, least[row] > rows.upper[row], number > 0
+                tidying, bounds, row, least[row] > rows.upper[row], number > 0
             )
             raise Infeasible(origins, agents, float(excess[row]))
         if narrowing is None:
@@ -42,14 +45,16 @@ def check_rows(model: Model, bounds: Bounds) -> None:
 
 
 def _culprits(
-    model: Model, bounds: Bounds, row: int, is_above: bool, was_narrowed: bool
+    tidying: Tidying, bounds: Bounds, row: int, is_above: bool, was_narrowed: bool
 ) -> tuple[Array, Array]:
     """The origins and the agents that keep a row out of its range."""
+    model = tidying.after
     rows, body = model.rows, model.rows.body.take(np.array([row]))
-    agents, origins = model.owner[body.columns], [rows.origin[[row]]]
+    agents, origins = model.owner[body.columns], [tidying.origins_of(np.array([row]))]
     if was_narrowed:
         least, greatest = rows.owners(model.owner)
-        origins.append(rows.origin[(least == greatest) & np.isin(least, agents)])
+        local = np.flatnonzero((least == greatest) & np.isin(least, agents))
+        origins.append(tidying.origins_of(local))
         columns = np.flatnonzero(np.isin(model.owner, agents))
         origins.append(bounds.origins_of(columns, model.lower, model.upper))
     else:
@@ -89,6 +94,15 @@ def _narrowed(rows: Rows, lower: Array, upper: Array) -> tuple[Array, Array]:
         np.maximum.at(lower, body.columns[known & ~caps], edge[known & ~caps])
     # Where the ends cross, either one exposes the conflict in the next pass.
     return np.minimum(lower, before[1]), np.maximum(upper, np.minimum(lower, before[1]))
+
+
+def check_ramps(ramps: Ramps, tidying: Tidying, bounds: Bounds) -> None:
+    """Raise `Infeasible` if some sequence cannot stay in its box at the pace that it is allowed."""
+    if ramps.conflict:
+        model, (rows, shortfall) = ramps.before, ramps.conflict
+        columns = model.rows.body.take(rows).columns
+        origins = [tidying.origins_of(rows), bounds.origins_of(columns, model.lower, model.upper)]
+        raise Infeasible(np.concatenate(origins), model.owner[columns], shortfall)
 
 
 def check_balls(model: Model, bounds: Bounds) -> None:

@@ -49,6 +49,10 @@ class Tidying(Step):
         lower, upper = uncrossed(lower, upper)
         return replace(model, rows=replace(distinct, lower=lower, upper=upper))
 
+    def origins_of(self, rows: Array) -> Array:
+        """The constraints that were merged into some rows."""
+        return self.before.rows.origin[self._live[np.isin(self._group, rows)]]
+
     def invert(self, solution: Solution) -> Solution:
         price, merged = solution.rows[self._group], self.after.rows
         binds = np.where(

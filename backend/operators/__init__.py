@@ -13,6 +13,7 @@ from asynppg.backend.operators.elementwise import (
     POWER,
 )
 from asynppg.backend.operators.euclidean import L2_BALL, NORM2, SECOND_ORDER_CONE
+from asynppg.backend.operators.ramps import RAMPS
 from asynppg.backend.operators.smooth import HUBER, LOG_SUM_EXP, LOGISTIC, SQUARE, SQUARED_HINGE
 from asynppg.backend.operators.spectral import NEGATIVE_LOG_DET, NUCLEAR_NORM, SEMIDEFINITE_CONE
 from asynppg.backend.operators.thresholds import BOX_WITH_SUM, L1_BALL, NORM_INF, SUM_LARGEST
@@ -39,6 +40,7 @@ __all__ = [
     "PIECEWISE_LINEAR",
     "POWER",
     "POWER_CONE",
+    "RAMPS",
     "SECOND_ORDER_CONE",
     "SEMIDEFINITE_CONE",
     "SQUARE",

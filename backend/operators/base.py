@@ -8,7 +8,7 @@ import numpy as np
 from asynppg.backend.arrays import Array
 from asynppg.backend.compiled import operator_code
 
-WORK_PER_ENTRY = 8
+WORK_PER_ENTRY = 12
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,8 @@ class Operator:
     confined: bool = False
     #: Whether the prox accepts a different step for each entry.
     uneven_steps: bool = False
+    #: Whether the set includes its coordinates' box, so that bounds do not spoil its projection.
+    has_box: bool = False
 
     @property
     def is_set(self) -> bool:

@@ -117,4 +117,6 @@ def _box_with_sum(v: Pointer, step: Pointer, size: int, p: Pointer, work: Pointe
 SUM_LARGEST = Operator("sum of the largest", _sum_largest, _sum_largest_value)
 NORM_INF = Operator("l-infinity norm", _norm_inf, lambda u, p: np.abs(u).max(axis=1))
 L1_BALL = Operator("l1 ball", _l1_ball, confined=True)
-BOX_WITH_SUM = Operator("box with a sum", _box_with_sum, confined=True, uneven_steps=True)
+BOX_WITH_SUM = Operator(
+    "box with a sum", _box_with_sum, confined=True, uneven_steps=True, has_box=True
+)

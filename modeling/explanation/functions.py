@@ -77,6 +77,7 @@ _PROXES = {
     op.NUCLEAR_NORM: "shrink the singular values",
     op.NEGATIVE_LOG_DET: "shift the eigenvalues",
     op.BOX_WITH_SUM: "projection onto a box cut by a sum",
+    op.RAMPS: "projection onto a box with ramp limits",
     op.SEMIDEFINITE_CONE: "clip the eigenvalues",
 }
 #: The norm of each ball.

@@ -10,6 +10,7 @@ from asynppg.backend import operators as op
 from asynppg.backend.arrays import Array
 from asynppg.backend.operators import formula as machine
 from asynppg.backend.operators.elementwise import piecewise_lines
+from asynppg.backend.operators.ramps import limits
 from asynppg.modeling.explanation import algebra as a
 from asynppg.modeling.explanation import atoms, functions
 from asynppg.modeling.explanation import notation as n
@@ -170,9 +171,19 @@ def _lines(blocks: Blocks) -> Summand:
     return blocks.summand(_weighted(linear, blocks.weight, a.call("max", *lines)), linear)
 
 
-def _variation(blocks: Blocks) -> Summand:
+def _changes(blocks: Blocks) -> Linear:
     later, earlier = (blocks.arguments(range(k, blocks.term.size - 1 + k)) for k in (1, 0))
-    linear = blocks.linear((later - earlier).tidied())
+    return blocks.linear((later - earlier).tidied())
+
+
+def _ramps(blocks: Blocks) -> Summand:
+    linear, (least, most) = _changes(blocks), limits(blocks.parameters)[2:]
+    condition = between(linear, least.ravel(), most.ravel())
+    return blocks.summand(a.piece(n.indicator(condition)), linear)
+
+
+def _variation(blocks: Blocks) -> Summand:
+    linear = _changes(blocks)
     weight = (blocks.weight[:, None] * blocks.parameters).ravel()
     return blocks.summand(_entrywise(op.ABS, linear, weight, a.number(0)), linear)
 
@@ -243,4 +254,9 @@ def _many_blocks(blocks: Blocks) -> Summand:
     return blocks.summand(a.summed(weighted, n.letter("k")), linear)
 
 
-_SPECIAL = {op.PIECEWISE_LINEAR: _lines, op.TOTAL_VARIATION: _variation, op.BOX_WITH_SUM: _sums}
+_SPECIAL = {
+    op.PIECEWISE_LINEAR: _lines,
+    op.TOTAL_VARIATION: _variation,
+    op.BOX_WITH_SUM: _sums,
+    op.RAMPS: _ramps,
+}
