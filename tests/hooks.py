@@ -16,6 +16,8 @@ def at_slot(monkeypatch, slot, action):
             action()
 
     monkeypatch.setattr(Recorder, "note", note_and_act)
+    # The search for an empty local set has slots of its own, which must not set the action off.
+    monkeypatch.setattr("asynppg.modeling.solving.find_empty_set", lambda *_: None)
     return fired
 
 
