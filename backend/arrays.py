@@ -31,10 +31,16 @@ def entry_rows(matrix: Sparse) -> Array:
 def run_extremes(values: Array, starts: Array) -> tuple[Array, Array]:
     """The least and greatest integer in each run; -1 for both where a run is empty."""
     least, greatest = np.full((2, len(starts) - 1), -1, dtype=np.int32)
-    filled = np.flatnonzero(np.diff(starts))
-    if len(filled):
-        least[filled] = np.minimum.reduceat(values, starts[filled])
-        greatest[filled] = np.maximum.reduceat(values, starts[filled])
+    lengths = np.diff(starts)
+    if not len(values):
+        return least, greatest
+    # `reduceat` is slow for each run, and most are bounds with a single entry.
+    np.copyto(least, values.take(starts[:-1], mode="clip"), "unsafe", where=lengths > 0)
+    greatest[:] = least
+    if len(long := np.flatnonzero(lengths > 1)):
+        ends = np.column_stack([starts[long], starts[long + 1]]).ravel()
+        least[long] = np.minimum.reduceat(values[: ends[-1]], ends[:-1])[::2]
+        greatest[long] = np.maximum.reduceat(values[: ends[-1]], ends[:-1])[::2]
     return least, greatest
 
 

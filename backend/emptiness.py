@@ -6,6 +6,7 @@ import numpy as np
 
 from asynppg.backend.arrays import Array, run_extremes
 from asynppg.backend.certificates import Conflict
+from asynppg.backend.driver import Start
 from asynppg.backend.form import StandardForm
 from asynppg.backend.network import Network
 from asynppg.backend.part import agreed_labels
@@ -18,7 +19,9 @@ LARGEST_SCREENED = 20_000
 _MOST_UPDATES = 250
 
 
-def find_empty_set(form: StandardForm, deadline: float) -> tuple[Conflict, Array] | None:
+def find_empty_set(
+    form: StandardForm, start: Start | None, deadline: float
+) -> tuple[Conflict, Array] | None:
     """A conflict among local rows alone, and the point at which it showed."""
     lengths = np.diff(form.A.indptr)
     if not len(lengths) or lengths.min() > LARGEST_SCREENED:
@@ -37,7 +40,10 @@ def find_empty_set(form: StandardForm, deadline: float) -> tuple[Conflict, Array
         slack=np.where(form.slack[rows] >= 0, position[form.slack[rows]], -1),
     )
     settings = Settings("restarted", Limits(1e-6, _MOST_UPDATES, deadline), "none")
-    ending = solve(local, Schedule(Network(), form.agent_count, np.zeros(0)), settings, None).ending
+    start = Start(start.x[columns], np.zeros(len(rows))) if start else None
+    ending = solve(
+        local, Schedule(Network(), form.agent_count, np.zeros(0)), settings, start
+    ).ending
     if ending.reason == "interrupted":
         raise KeyboardInterrupt
     if ending.conflict is None:

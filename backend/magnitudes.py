@@ -21,6 +21,8 @@ class Magnitudes:
     least_length: float
     greatest_length: float
     least_force: float
+    #: Without any, forces and the objective have no unit of the user's to go by.
+    has_costs: bool
 
 
 def _least_nonzero(ends: Array) -> Array:
@@ -122,4 +124,5 @@ def estimate(
     force /= unit
     least_length = stated.min(initial=length, where=stated > 0)
     least_force = force.min(initial=weight * length, where=force > 0)
-    return Magnitudes(weight, least_length, stated.max(initial=length), least_force)
+    greatest_length = stated.max(initial=length)
+    return Magnitudes(weight, least_length, greatest_length, least_force, bool(force.any()))

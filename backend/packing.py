@@ -22,7 +22,7 @@ from asynppg.backend.arrays import (
 from asynppg.backend.costs import Costs, ProxTerms, SmoothTerms
 from asynppg.backend.operators.base import WORK_PER_ENTRY
 
-TILE_SIZE = 512
+TILE_SIZE = 4096
 _REALS, _INDICES, _STARTS = np.zeros(0), np.zeros(0, np.uint32), np.zeros(0, np.int64)
 
 

@@ -77,9 +77,10 @@ class Yardstick:
         self._counts, self._constant = [max(count, 1) for count in part.links.shape], constant
         self._finest_share = _ROUNDING / tol if tol else 0.0
         length, force = magnitudes.least_length, magnitudes.least_force
+        self._unit_cost = 1.0 if magnitudes.has_costs else np.inf
         self._least = (
             min(_SHARE_OF_DATA * length, _median(part.rate) ** 0.5),
-            min(_SHARE_OF_DATA * force, _median(part.mass) ** -0.5),
+            min(_SHARE_OF_DATA * force, self._unit_cost * _median(part.mass) ** -0.5),
         )
         self._least_scale = _SHARE_OF_DATA * length * force
         self.floors = self._least
@@ -94,7 +95,7 @@ class Yardstick:
         leniency = [max(1.0, used / right) for used, right in zip(self.floors, due)]
         self.floors = (due[0], due[1])
         objective = reading.objective + self._constant
-        stand_in = min(max(_SHARE_OF_PARTS * reading.parts, self._least_scale), 1.0)
+        stand_in = min(max(_SHARE_OF_PARTS * reading.parts, self._least_scale), self._unit_cost)
         scale = max(
             min(abs(objective), reading.parts), stand_in, self._finest_share * reading.parts
         )

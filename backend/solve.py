@@ -102,6 +102,9 @@ def solve(
         ending = replace(ending, reason=reason, conflict=found.ending.conflict)
         run.slot, failure = run.slot + found.slots, found.failure
     relative_weight = ending.weight / layout.magnitudes.weight
+    if ending.reason == "optimal":
+        # It was tuned to the last small errors. For new data, half of that tuning does better.
+        relative_weight **= 0.5
     traffic = settings.traffic
     return Outcome(
         ending=ending,

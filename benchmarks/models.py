@@ -8,7 +8,7 @@ import asynppg as ap
 from asynppg import demos
 
 
-def dispatch(units=1_000_000, demand=None):
+def dispatch(units=1_000_000, demand=0.6):
     """Quadratic costs, a box for each unit, and one balance. `demand` may be a Parameter."""
     rng = np.random.default_rng(0)
     curvature, price = rng.uniform(0.002, 0.05, units), rng.uniform(5, 40, units)
@@ -16,11 +16,10 @@ def dispatch(units=1_000_000, demand=None):
     p = cp.Variable(units, name="p")
     cost = curvature @ cp.square(p) + price @ p
     fleet = ap.Population("unit", smooth=cost, constraints=[p >= 0, p <= capacity])
-    share = 0.6 if demand is None else demand
-    return ap.Problem([fleet], [cp.sum(p) == share * capacity.sum()])
+    return ap.Problem([fleet], [cp.sum(p) == demand * capacity.sum()])
 
 
-def vehicles(count=5_000, periods=48, headroom=None):
+def vehicles(count=5_000, periods=48, headroom=1.3):
     """Charging at a tariff, with battery wear, an energy need each, and a feeder limit."""
     rng = np.random.default_rng(0)
     hours = np.arange(periods)
@@ -35,7 +34,7 @@ def vehicles(count=5_000, periods=48, headroom=None):
         smooth=cp.sum(x @ tariff) + 0.005 * cp.sum_squares(x),
         constraints=[x >= 0, x <= limit, cp.sum(x, axis=1) == need],
     )
-    feeder = (1.3 if headroom is None else headroom) * need.sum() / periods
+    feeder = headroom * need.sum() / periods
     return ap.Problem([fleet], [cp.sum(x, axis=0) <= feeder])
 
 
@@ -71,7 +70,7 @@ def ramps(units=2_000, periods=24, share=0.55):
     return ap.Problem([fleet], [cp.sum(p, axis=0) == (share + swing) * capacity.sum()])
 
 
-def _learning(loss, agents, rows, features):
+def _learning(loss, agents, rows, features, penalty=10):
     rng = np.random.default_rng(0)
     truth = rng.standard_normal(features) * (rng.random(features) < 0.2)
     members, copies = [], []
@@ -79,19 +78,19 @@ def _learning(loss, agents, rows, features):
         data = rng.standard_normal((rows, features))
         x = cp.Variable(features, name=f"x{number}")
         fit = loss(data, x, data @ truth + rng.standard_normal(rows))
-        members.append(ap.Agent(f"site {number}", smooth=fit, nonsmooth=10 * cp.norm1(x)))
+        members.append(ap.Agent(f"site {number}", smooth=fit, nonsmooth=penalty * cp.norm1(x)))
         copies.append(x)
     ring = [(number, (number + 1) % agents) for number in range(agents)]
     return ap.Problem(members, ap.consensus(copies, ring))
 
 
-def lasso(agents=20, rows=2_000, features=200):
+def lasso(agents=20, rows=2_000, features=200, penalty=10):
     """Consensus LASSO on a ring."""
 
     def loss(data, x, target):
         return 0.5 * cp.sum_squares(data @ x - target)
 
-    return _learning(loss, agents, rows, features)
+    return _learning(loss, agents, rows, features, penalty)
 
 
 def logistic(agents=20, rows=2_000, features=200):
@@ -103,7 +102,7 @@ def logistic(agents=20, rows=2_000, features=200):
     return _learning(loss, agents, rows, features)
 
 
-def loop(count=5_000):
+def loop(count=5_000, demand=0.6):
     """Dispatch again, with one scalar `Agent` for each unit."""
     rng = np.random.default_rng(0)
     agents, outputs, total = [], [], 0.0
@@ -113,7 +112,7 @@ def loop(count=5_000):
         agents.append(ap.Agent(f"unit {number}", smooth=cost, constraints=[p >= 0, p <= capacity]))
         outputs.append(p)
         total += capacity
-    return ap.Problem(agents, [cp.sum(cp.hstack(outputs)) == 0.6 * total])
+    return ap.Problem(agents, [cp.sum(cp.hstack(outputs)) == demand * total])
 
 
 def market():

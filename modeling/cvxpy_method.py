@@ -39,7 +39,3 @@ def _divided(source: cp.Problem, agents: Any) -> Problem:
     if "ASYNPPG" not in cache or cache["ASYNPPG"][0] != split:
         cache["ASYNPPG"] = split, Problem.from_cvxpy(source, agents)
     return cache["ASYNPPG"][1]
-
-
-def register() -> None:
-    cp.Problem.register_solve("asynppg", solve_with_asynppg)

@@ -30,6 +30,7 @@ class Memory(NamedTuple):
     start: Start
     method: str
     was_cut_short: bool
+    translation: Translation
 
 
 def solve_declaration(
@@ -47,10 +48,12 @@ def solve_declaration(
         "_schedule": schedule,
         "_sign": sign,
     }
-    flattening = Flattening(declaration)
+    earlier = memory.translation if memory else None
+    flattening = Flattening(declaration, earlier.flattening if earlier else None)
     try:
-        translation = Translation(flattening)
-        if empty := find_empty_set(translation.form, settings.limits.deadline):
+        translation = Translation(flattening, earlier)
+        start = _start(memory, translation, settings.method)
+        if empty := find_empty_set(translation.form, start, settings.limits.deadline):
             raise translation.blame(*empty)
     except Infeasible as found:
         _clear(declaration)
@@ -59,14 +62,13 @@ def solve_declaration(
         timings = {"translate": seconds, "setup": 0.0, "solve": 0.0, "total": seconds}
         return Result("infeasible", sign * np.inf, message, timings=timings, **facts), None
     translated = time.perf_counter()
-    start = _start(memory, translation, settings.method)
     outcome = solve(translation.form, schedule, settings, start)
     solved, ending = time.perf_counter(), outcome.ending
     status, facts["conflict"], message = _verdict(translation, outcome, settings)
     value: float | None
     if status in ("optimal", "user_limit") or ending.reason == "no_workers":
         value = sign * _publish(translation, outcome)
-        memory = Memory(outcome.resume, settings.method, ending.reason in _CUT_SHORT)
+        memory = Memory(outcome.resume, settings.method, ending.reason in _CUT_SHORT, translation)
     else:
         _clear(declaration)
         value = {"infeasible": sign * np.inf, "unbounded": -sign * np.inf}.get(status)

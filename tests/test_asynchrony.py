@@ -20,11 +20,13 @@ def linear_dispatch():
     return ap.Problem([units], [cp.sum(p) == 50])
 
 
-def ramping_units():
+def ramping_units(kept=1.0):
+    """With `kept` below 1 the limits stay rows, since they are no longer on plain changes."""
     rng = np.random.default_rng(1)
     p = cp.Variable((5, 8), bounds=[0, 10])
     cost = cp.sum(rng.uniform(1, 9, 5) @ p) + 0.1 * cp.sum_squares(p)
-    units = ap.Population("unit", smooth=cost, constraints=[cp.abs(cp.diff(p, axis=1)) <= 2])
+    limits = [cp.abs(p[:, 1:] - kept * p[:, :-1]) <= 2]
+    units = ap.Population("unit", smooth=cost, constraints=limits)
     return ap.Problem([units], [cp.sum(p, axis=0) >= 25 + 10 * np.sin(np.arange(8) / 1.5)])
 
 
@@ -41,12 +43,12 @@ def first_and_last_by_turns(agents):
 
 
 MODELS = [lambda: demos.market().problem, lambda: demos.lasso().problem]
-MODELS += [linear_dispatch, ramping_units]
+MODELS += [linear_dispatch, ramping_units, lambda: ramping_units(0.95)]
 
 
 @pytest.mark.parametrize("delay", [1, H])
 @pytest.mark.parametrize("clock", [on_last_tick, one_fast, first_and_last_by_turns, None])
-@pytest.mark.parametrize("make", MODELS, ids=["market", "lasso", "linear", "ramps"])
+@pytest.mark.parametrize("make", MODELS, ids=["market", "lasso", "linear", "ramps", "rows"])
 def test_converges_under_a_hostile_clock(make, clock, delay):
     problem = make()
     agents = sum(len(a) if isinstance(a, ap.Population) else 1 for a in problem.agents)
@@ -56,7 +58,7 @@ def test_converges_under_a_hostile_clock(make, clock, delay):
 
 def states_of_the_others(clock, slots):
     """By slot, the states of all units but the first."""
-    problem = ramping_units()
+    problem = ramping_units(0.95)
     problem.solve(network=ap.Network(H, 3, clock=clock), tol=0, max_slots=slots, history="slots")
     return problem.result.history.values(problem.variables()[0])[:, 1:], problem.result
 

@@ -6,6 +6,7 @@ import pytest
 from cvxpy.transforms import indicator
 
 import asynppg as ap
+from asynppg.translators.reader import Reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TARGET = np.array([1.8, -0.7, 2.6])
@@ -83,3 +84,70 @@ def test_a_parameter_without_a_value_is_named(use):
     problem = model(use, *unset, cp.Parameter((3, 3), name="P", PSD=True))
     with pytest.raises(ap.ModelError, match="agent 'owner' uses the Parameter [vkP].*no value"):
         problem.solve()
+
+
+def fresh_value(problem):
+    """CVXPY's optimum, from a model that has nothing in its cache."""
+    return problem.to_cvxpy().solve(solver="CLARABEL", ignore_dpp=True)
+
+
+def test_only_what_has_a_parameter_is_read_again(monkeypatch):
+    x, y, price = cp.Variable(3), cp.Variable(3), cp.Parameter(3, value=np.ones(3))
+    fit, bill = cp.sum_squares(np.tri(3) @ x - TARGET), price @ y
+    agents = [ap.Agent("a", cost=fit), ap.Agent("b", cost=[bill, cp.norm1(y)], constraints=y >= 0)]
+    problem = ap.Problem(agents, [x <= y])
+    problem.solve()
+    seen, read = [], Reader.read
+    monkeypatch.setattr(Reader, "read", lambda own, node: seen.append(node) or read(own, node))
+    price.value[:] = [-0.5, 2, 0.1]  # In place, which an identity check would miss.
+    assert problem.solve() == pytest.approx(fresh_value(problem), rel=1e-5)
+    assert [node is bill for node in seen] == [True]
+
+
+def test_values_that_change_the_shape_of_the_translation():
+    x, weight = cp.Variable(4), cp.Parameter(3, nonneg=True)
+    rows = cp.Parameter((3, 4))
+    cost = [cp.sum_squares(x - np.arange(4) ** 2), cp.norm1(rows @ x), weight @ cp.square(x[:3])]
+    limit = rows @ x <= 1
+    problem = ap.Problem([ap.Agent("a", cost=cost, constraints=[limit, cp.sum(x) <= 9])])
+    dense, differences = np.arange(12.0).reshape(3, 4) % 5, np.diff(np.eye(4), axis=0)
+    for rows.value in (dense, differences, 0 * dense, np.eye(3, 4), differences, dense):
+        weight.value = np.abs(rows.value[:, 1])
+        expected, dual = fresh_value(problem), limit.dual_value
+        assert problem.solve(tol=1e-8) == pytest.approx(expected, rel=1e-6)
+        np.testing.assert_allclose(limit.dual_value, dual, atol=1e-3)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_running_total_that_constraints_share(order):
+    x, inflow = cp.Variable(30), cp.Parameter(30)
+    plain, fed = cp.cumsum(x), cp.cumsum(x + inflow)
+    rules = [plain <= 9, plain >= inflow - 5, fed[9] <= 1, fed <= 12][::order]
+    problem = ap.Problem([ap.Agent("a", cost=cp.sum_squares(x - 1), constraints=rules)])
+    for level in (0.1, 0.3, -0.2):
+        inflow.value = np.full(30, level)
+        assert problem.solve() == pytest.approx(fresh_value(problem), rel=1e-5)
+
+
+def test_a_refused_value_does_not_spoil_the_next_solve():
+    x, divisor = cp.Variable(3), cp.Parameter(nonneg=True, value=1.0)
+    cost = [cp.sum_squares(x - TARGET), cp.sum(x) / divisor, cp.norm1(x)]
+    problem = ap.Problem([ap.Agent("a", cost=cost)])
+    problem.solve()
+    divisor.value = 0.0
+    with pytest.raises(ap.ModelError, match="NaN or infinite"):
+        problem.solve()
+    divisor.value = 2.0
+    assert problem.solve() == pytest.approx(fresh_value(problem), rel=1e-5)
+
+
+def test_a_formula_follows_its_data_and_its_box():
+    sympy = pytest.importorskip("sympy")
+    (s, a), x = sympy.symbols("s a"), cp.Variable()
+    pull, most = cp.Parameter(), cp.Parameter()
+    terms = [ap.symbolic(sympy.cosh(s), {s: x}), ap.symbolic(s**2 - a * s, {s: x, a: pull})]
+    problem = ap.Problem([ap.Agent("a", smooth=terms, constraints=[x >= 0, x <= most])])
+    for most.value, best in [(1, 0.5), (8, 7.0), (2, 1.5)]:
+        pull.value = np.sinh(best) + 2 * best
+        problem.solve()
+        assert x.value == pytest.approx(best, rel=1e-4)

@@ -9,6 +9,7 @@ from support import assert_agrees_with_cvxpy, outside_cases
 
 import asynppg as ap
 from asynppg.translators.chain import translate
+from asynppg.translators.declaration import Origin
 from asynppg.translators.reader import Reader
 
 pytestmark = pytest.mark.filterwarnings(
@@ -170,7 +171,7 @@ def test_a_recursion_that_reuses_its_state_stays_small():
     for _ in range(12):
         state = state + 0.01 * state
     reader = Reader(None)
-    reader.begin(0, "cost", state)
+    reader.begin(Origin(0, "cost", state))
     affine = reader.affine(state)
     assert len(affine.values) < 100  # Doubling at every level would give 4,096.
     assert affine.values.sum() == pytest.approx(1.01**12)

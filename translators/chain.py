@@ -23,7 +23,7 @@ from asynppg.translators.tidying import Tidying
 class Translation:
     """Raises `Infeasible` where a conflict shows without solving."""
 
-    def __init__(self, flattening: Flattening) -> None:
+    def __init__(self, flattening: Flattening, earlier: "Translation | None" = None) -> None:
         self.flattening = flattening
         ownership.check_members_apart(flattening.after)
         bounds = Bounds(flattening.after)
@@ -41,7 +41,7 @@ class Translation:
         slack = np.full(self.model.rows.body.size, -1)
         slack[len(slack) - lifting.exact :] = np.arange(-lifting.exact, 0) + lifting.after.size
         slack[slacks.rows] = lifting.after.size + np.arange(len(slacks.rows))
-        self._assembly = Assembly(self.model, slack)
+        self._assembly = Assembly(self.model, slack, earlier._assembly.smooth if earlier else None)
         self.form = self._assembly.form
         screening.check_domains(self.model, self.form.costs, bounds)
 

@@ -38,6 +38,7 @@ def read_constraint(reader: Reader, constraint: Any) -> DualRecipe | None:
         raise reader.error(
             f"is a {type(constraint).__name__}, which is not a continuous convex set"
         )
+    reader.opaque.add(reader.origin)
     for piece in simpler:
         read_constraint(reader, piece)
     return None

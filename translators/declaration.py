@@ -73,6 +73,16 @@ class Declaration:
     def constraints(self) -> list[Any]:
         return [c for party in self.parties for c in party.constraints] + list(self.coupling)
 
+    def origins(self) -> Iterator[Origin]:
+        """All that the user wrote, with the variables first."""
+        for number, party in enumerate(self.parties):
+            yield from (Origin(number, "attribute", variable) for variable in party.variables)
+        for number, party in enumerate(self.parties):
+            yield from (Origin(number, role, term) for role, term in party.costs)
+            yield from (Origin(number, "constraint", item) for item in party.constraints)
+        yield from (Origin(-1, "shared_cost", term) for term in self.shared_costs)
+        yield from (Origin(-1, "coupling", item) for item in self.coupling)
+
     def describe(self, origin: Origin) -> str:
         """Such as: the constraint `p <= 180` of agent 'plant'."""
         nouns = {

@@ -1,7 +1,5 @@
 """The first step: from the user's expressions to flat terms and linear rows."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 
@@ -15,6 +13,7 @@ from asynppg.translators.declaration import Declaration
 from asynppg.translators.export import to_cvxpy
 from asynppg.translators.model import Block, Model, Solution
 from asynppg.translators.reader import DualRecipe, Reader
+from asynppg.translators.tables import Reshaped
 
 
 class Flattening:
@@ -27,12 +26,17 @@ class Flattening:
         "the bound tight never costs more, and the optimum is the same."
     )
 
-    def __init__(self, declaration: Declaration) -> None:
-        reader = Reader(declaration)
-        self._recipes: list[tuple[cp.Constraint, DualRecipe | None]] = []
+    def __init__(self, declaration: Declaration, earlier: "Flattening | None" = None) -> None:
+        """After an `earlier` flattening of the model, only what has Parameters is read again."""
+        #: For each constraint's origin, how its duals are read back.
+        self._recipes: dict[int, DualRecipe | None] = {}
+        self._volatile: list[int] | None = None
         with np.errstate(all="ignore"):
-            self._read(reader)
-            rows, terms = reader.rows(), reader.terms()
+            reader = (earlier and self._read_again(earlier)) or self._read(declaration)
+            rows = reader.rows()
+            reader.add_postponed()
+            terms = reader.terms()
+        self._reader = reader if reader.parametric and not reader.is_entangled else None
         #: The entries of each variable, by its id, in terms of columns.
         self.entries = reader.entries
         columns = np.concatenate([np.zeros(0, dtype=np.int32), *(a.columns for a in reader.linear)])
@@ -53,31 +57,40 @@ class Flattening:
         _check_numbers(self.after)
         ownership.adopt_new_columns(self.after, reader.defining_rows)
 
-    def _read(self, reader: Reader) -> None:
-        declaration = reader.declaration
-        for number, party in enumerate(declaration.parties):
-            for variable in party.variables:
-                reader.begin(number, "attribute", variable)
-                variables.declare(reader, variable, "variable")
-                variables.constrain(reader, variable)
-        for number, party in enumerate(declaration.parties):
-            for role, term in party.costs:
-                reader.begin(number, role, term)
-                read_cost(reader, term)
-            for constraint in party.constraints:
-                self._read_constraint(reader, number, "constraint", constraint)
-        for term in declaration.shared_costs:
-            reader.begin(-1, "shared_cost", term)
-            read_cost(reader, term)
-        for constraint in declaration.coupling:
-            self._read_constraint(reader, -1, "coupling", constraint)
+    def _read(self, declaration: Declaration) -> Reader:
+        reader, self._recipes, self._volatile = Reader(declaration), {}, None
+        for origin in declaration.origins():
+            reader.begin(origin)
+            self._read_origin(reader)
+        return reader
 
-    def _read_constraint(self, reader: Reader, party: int, role: str, constraint: Any) -> None:
-        reader.begin(party, role, constraint)
-        if constraint is False:
+    def _read_again(self, earlier: "Flattening") -> Reader | None:
+        """The earlier reader, brought up to date; None if new values change the model's shape."""
+        reader, earlier._reader = earlier._reader, None
+        if reader is None:
+            return None
+        self._recipes = dict(earlier._recipes)
+        self._volatile = earlier._volatile or _volatile_origins(reader)
+        reader.forget_inner_results()
+        try:
+            for origin in self._volatile:
+                with reader.replacing(origin):
+                    self._read_origin(reader)
+        except Reshaped:
+            return None
+        return None if reader.is_entangled else reader
+
+    def _read_origin(self, reader: Reader) -> None:
+        _, role, item = reader.origins[reader.origin]
+        if role == "attribute":
+            variables.declare(reader, item, "variable")
+            variables.constrain(reader, item)
+        elif role not in ("constraint", "coupling"):
+            read_cost(reader, item)
+        elif item is False:
             reader.add_rows(Affine.constant(np.ones(1)), -np.inf, 0.0)
         else:
-            self._recipes.append((constraint, read_constraint(reader, constraint)))
+            self._recipes[reader.origin] = read_constraint(reader, item)
 
     @property
     def new_blocks(self) -> tuple[Block, ...]:
@@ -98,11 +111,25 @@ class Flattening:
         return self.entries[variable.id](x).reshape(variable.shape, order="F")
 
     def duals_of(self, constraint: cp.Constraint, solution: Solution) -> list[Array] | None:
-        recipe = next(recipe for known, recipe in self._recipes if known is constraint)
+        origins = self.after.origins
+        recipe = next(self._recipes[k] for k in self._recipes if origins[k].item is constraint)
         return recipe(solution) if recipe else None
 
     def duals(self, solution: Solution) -> list[tuple[cp.Constraint, list[Array] | None]]:
-        return [(c, recipe(solution) if recipe else None) for c, recipe in self._recipes]
+        return [
+            (self.after.origins[origin].item, recipe(solution) if recipe else None)
+            for origin, recipe in self._recipes.items()
+        ]
+
+
+def _volatile_origins(reader: Reader) -> list[int]:
+    """Those whose reading may depend on a Parameter."""
+    known = reader.parametric | reader.opaque
+    return [
+        number
+        for number, origin in enumerate(reader.origins)
+        if number in known or (origin.item is not False and origin.item.parameters())
+    ]
 
 
 def _check_numbers(model: Model) -> None:

@@ -92,7 +92,8 @@ class Model:
             total += dot(argument(x), matrix @ argument(x))
         for term in self.terms:
             if term.operator.value is not None:
-                each = term.operator.value(term.argument(x).reshape(-1, term.size), term.parameters)
+                argument = term.argument.matrix(self.size) @ x + term.argument.offset
+                each = term.operator.value(argument.reshape(-1, term.size), term.parameters)
                 total += dot(term.weight, np.where(term.weight > 0, each, 0.0))
         return total
 

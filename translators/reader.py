@@ -1,9 +1,8 @@
 """Reads CVXPY expressions into the tables of a `Model`."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -16,43 +15,30 @@ from asynppg.translators import internals, linear_atoms
 from asynppg.translators.affine import Affine, add, stack
 from asynppg.translators.declaration import Declaration, Origin
 from asynppg.translators.linear_atoms import flat
-from asynppg.translators.model import Block, Quadratic, Rows, Solution, Term
+from asynppg.translators.model import Solution
 from asynppg.translators.reading import Reading
 from asynppg.translators.sizes import Sizes
+from asynppg.translators.tables import Tables
 
 #: Reads a constraint's duals, one array for each of CVXPY's dual variables, from a solution.
 DualRecipe = Callable[[Solution], list[Array]]
 
 
-class _Piece(NamedTuple):
-    """The blocks that one call of `add_term` brought."""
-
-    argument: Affine
-    weight: Array
-    parameters: Array
-    origin: int
-
-
-class Reader:
+class Reader(Tables):
     """Collects columns, terms and rows. Each is credited to the origin being read."""
 
     def __init__(self, declaration: Declaration) -> None:
+        super().__init__()
         self.declaration = declaration
         self.origins: list[Origin] = []
-        #: The number of the origin being read.
-        self.origin = -1
-        self.blocks: list[Block] = []
-        self.size = self._row_count = 0
         #: The entries of each variable, by its id, in terms of columns.
         self.entries: dict[int, Affine] = {}
-        self.linear: list[Affine] = []
-        self.quadratics: list[Quadratic] = []
-        self._rows: list[tuple[Affine, float, float, int]] = []
-        self._terms: dict[tuple[Any, ...], list[_Piece]] = defaultdict(list)
-        self._term_places: dict[tuple[Any, ...], list[int]] = {}
+        #: Origins in which a Parameter was read, and those in which CVXPY may have hidden one.
+        self.parametric: set[int] = set()
+        self.opaque: set[int] = set()
+        #: Whether some terms were scaled by the whole model, and so depend on all its data.
+        self.is_entangled = False
         self._places: dict[tuple[int, ...], Array] = {}
-        #: Row ranges that define new columns, as opposed to those that the user wrote.
-        self.defining_rows: list[slice] = []
         self._depth = 0
         self._known: dict[int, tuple[cp.Expression, Affine]] = {}
         self._postponed: list[tuple[int, Callable[[Sizes], object]]] = []
@@ -61,9 +47,14 @@ class Reader:
 
         self._constraints, self._epigraphs, self._variables = constraints, epigraphs, variables
 
-    def begin(self, party: int, role: str, item: Any) -> None:
-        self.origin = len(self.origins)
-        self.origins.append(Origin(party, role, item))
+    def begin(self, origin: Origin) -> None:
+        self.next_origin()
+        self.origins.append(origin)
+
+    def forget_inner_results(self) -> None:
+        """They may rest on the old values of Parameters."""
+        self._known.clear()
+        self.entries = {v.id: self.entries[v.id] for v in self.declaration.variables()}
 
     def error(self, fault: str) -> ModelError:
         place = self.declaration.describe(self.origins[self.origin])
@@ -77,11 +68,6 @@ class Reader:
             self._places[shape] = linear_atoms.places(shape)
         return self._places[shape]
 
-    def new_columns(self, count: int, kind: str = "epigraph", source: Any = None) -> Affine:
-        self.blocks.append(Block(kind, self.size, count, self.origin, source))
-        self.size += count
-        return Affine.of_columns(self.size - count, count)
-
     def value(self, constant: cp.Expression) -> Any:
         """A constant expression's value in floating point. A sparse matrix stays sparse."""
         value = constant.value if type(constant) is cp.Constant else self._evaluate(constant)
@@ -94,7 +80,9 @@ class Reader:
         )
 
     def _evaluate(self, constant: cp.Expression) -> Any:
-        if unset := [p.name() for p in constant.parameters() if internals.is_unset(p)]:
+        if parameters := constant.parameters():
+            self.parametric.add(self.origin)
+        if unset := [p.name() for p in parameters if internals.is_unset(p)]:
             names = ", ".join(unset)
             raise self.error(
                 f"uses the Parameter {names}, which has no value. Set its .value first"
@@ -167,6 +155,7 @@ class Reader:
         return add([reading.linear_part(), bounds.mapped(weights)])
 
     def bound_on(self, atom: cp.Expression, is_used: Array, expected: Array) -> Affine:
+        self.opaque.add(self.origin)
         return self._epigraphs.bound_on(self, atom, is_used, expected)
 
     def require(self, constraint: cp.Constraint) -> None:
@@ -184,9 +173,7 @@ class Reader:
 
     def add_rows(self, affine: Affine, lower: float, upper: float) -> slice:
         """Require `lower <= affine <= upper`. Returns where the rows' multipliers will be."""
-        self._rows.append((affine, lower, upper, self.origin))
-        self._row_count += affine.size
-        rows = slice(self._row_count - affine.size, self._row_count)
+        rows = self._add_rows(affine, lower, upper)
         if self._depth:
             self.defining_rows.append(rows)
         return rows
@@ -204,46 +191,20 @@ class Reader:
         table = np.empty((count, 0)) if parameters is None else np.asarray(parameters, dtype=float)
         if table.ndim == 0:
             table = np.full((count, 1), table)
-        key = (operator.name, size, table.shape[1], operator)
         weight = np.ones(count) if weight is None else weight
-        self._terms[key].append(_Piece(argument, weight, table, self.origin))
-        place = self._term_places.setdefault(key, [len(self._term_places), 0])
-        group, blocks = place[0], slice(place[1], place[1] + count)
-        place[1] += count
+        group, blocks = self._add_blocks(operator, argument, size, weight, table)
         return lambda solution: solution.terms[group][blocks]
 
     def postpone(self, add_cones: Callable[[Sizes], object]) -> None:
         """Add some terms once the whole model has been read, and tells the variables' sizes."""
+        self.is_entangled = True
         self._postponed.append((self.origin, add_cones))
 
-    def _add_postponed(self) -> None:
-        costs = [pieces for key, pieces in self._terms.items() if not key[-1].is_set]
-        arguments = [stack([piece.argument for piece in pieces]) for pieces in costs]
-        sizes = Sizes(self.size, self.rows(), arguments)
+    def add_postponed(self) -> None:
+        if not self._postponed:
+            return
+        sizes = Sizes(self.size, self.rows(), self.cost_arguments())
         for origin, add_cones in self._postponed:
             self.origin = origin
             add_cones(sizes)
         self._postponed.clear()
-
-    def terms(self) -> tuple[Term, ...]:
-        if self._postponed:
-            self._add_postponed()
-        merged = []
-        for (_, size, _, operator), pieces in self._terms.items():
-            arguments, weights, tables, origins = zip(*pieces)
-            origin = np.repeat(np.array(origins, dtype=np.int32), [len(w) for w in weights])
-            argument = stack(arguments).tidied()
-            weight, table = np.concatenate(weights), np.concatenate(tables)
-            merged.append(Term(operator, argument, size, weight, table, origin))
-        return tuple(merged)
-
-    def rows(self) -> Rows:
-        bodies, lower, upper, origins = zip(*self._rows) if self._rows else ((), (), (), ())
-        sizes = np.array([body.size for body in bodies], dtype=int)
-        body = stack(bodies).tidied()
-        ends = []
-        for given in (lower, upper):
-            end = np.repeat(np.array(given, dtype=float), sizes)
-            ends.append(np.subtract(end, body.offset, out=end, where=np.isfinite(end)))
-        origin = np.repeat(np.array(origins, dtype=np.int32), sizes)
-        return Rows(body.with_offset(np.zeros(body.size)), ends[0], ends[1], origin)
