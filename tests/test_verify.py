@@ -472,3 +472,20 @@ def test_outside_models_pass_when_solved_and_fail_when_cut_short():
             assert not problem.verify().ok, name
         problem.solve()
         assert problem.verify().ok, name
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x: -cp.sum(cp.log(x)),
+        lambda x: cp.sum(x**3),
+        lambda x: cp.transforms.indicator([x >= 0]),
+    ],
+)
+def test_a_conflict_with_a_cost_s_domain_is_confirmed(cost):
+    x, y = cp.Variable(3), cp.Variable(3)
+    agents = [ap.Agent("a", cost=cost(x)), ap.Agent("b", constraints=[y >= 2])]
+    problem = ap.Problem(agents, [x + y <= 1])
+    problem.solve()
+    report = problem.verify()
+    assert report.ok and report.status == report.reference_status == "infeasible"

@@ -136,10 +136,10 @@ def _requirements(declaration: Declaration) -> Iterator[Requirement]:
     yield from (Requirement(origin, origin.item) for origin in stated)
     for origin in (*written, *stated):
         if origin.item is not False:
-            yield from (Requirement(origin, constraint) for constraint in _implied(origin.item))
+            yield from (Requirement(origin, constraint) for constraint in implied(origin.item))
 
 
-def _implied(item: Any) -> Iterator[cp.Constraint]:
+def implied(item: Any) -> Iterator[cp.Constraint]:
     """The atoms' domains, outside of which CVXPY still gives values, and indicators' sets."""
     stack, seen = [item], set()
     while stack:

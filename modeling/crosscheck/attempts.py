@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.modeling import reference
-from asynppg.modeling.crosscheck.assessment import Duals
+from asynppg.modeling.crosscheck.assessment import Duals, implied
 from asynppg.modeling.crosscheck.boxes import equivalent_within, read_boxes, with_terms
 from asynppg.modeling.crosscheck.evaluation import Point, Values
 from asynppg.modeling.crosscheck.newton import newton
@@ -53,6 +53,10 @@ class Attempts:
         source = reference.as_written(declaration)
         has_formulas = bool(formulas_in([source.objective, *source.constraints]))
         self._note = "SymPy terms enter through their CVXPY equivalents." if has_formulas else ""
+        if cost_unit is None:
+            # The cost is dropped below, but its domain still restricts the points.
+            domain = [c for c in implied(source.objective.expr) if c.is_dcp()]
+            source = cp.Problem(source.objective, [*source.constraints, *domain])
         self._stacked = Stacked(source)
         self._guide = Point(*map(self._stacked.carry, guide))
         problem = self._stacked.problem
