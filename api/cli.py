@@ -1,10 +1,13 @@
 """The `asynppg` command."""
 
 import argparse
+import difflib
 import io
 import os
+import re
 import sys
 from collections.abc import Sequence
+from typing import NoReturn
 
 import asynppg
 from asynppg.backend.compiled import on_first_compilation
@@ -49,14 +52,16 @@ def make_parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, command=command)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
     parser = make_parser()
-    arguments = parser.parse_args(argv)
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        _refuse(getattr(arguments, "command", parser), unknown)
     if "run" not in arguments:
         parser.print_help(sys.stderr)
         return Exit.BAD_INPUT
@@ -77,6 +82,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interrupt:
         return _fail(f"interrupted. {interrupt}".strip(), Exit.INTERRUPTED)
     return code
+
+
+def _refuse(command: argparse.ArgumentParser, unknown: list[str]) -> NoReturn:
+    flags = re.findall(r"--[\w-]+", command.format_help())
+    close = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
+    hint = f". Did you mean {close[0]}?" if close else ""
+    command.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
 
 
 def _fail(message: str, code: Exit) -> int:

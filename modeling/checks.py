@@ -1,7 +1,6 @@
 """Checks of what the user wrote. Each message names the agent, the term and the mend."""
 
 import numbers
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.backend.errors import ModelError
+from asynppg.modeling.cautions import warn_user
 from asynppg.modeling.kinks import find_kink
 from asynppg.translators import internals
 from asynppg.translators.formulas.atom import oriented
@@ -96,6 +96,12 @@ def _curvature_fault(term: Any, wanted: str = "convex") -> str:
     mend = "Rewrite it with CVXPY's atoms"
     if isinstance(term, internals.Power) and isinstance(term.p, cp.Parameter):
         mend = "The rules depend on the exponent, so give it as a number, not a Parameter"
+    elif isinstance(term, internals.QuadForm) and term.args[0].is_affine():
+        mend = "Its matrix must be positive semidefinite"
+        if term.args[1].parameters():
+            mend += ", so declare a Parameter with PSD=True"
+        else:
+            mend += "; if it misses that only by rounding, wrap it in cp.psd_wrap"
     elif term.parameters():
         mend = "Give its Parameters a sign, as with nonneg=True, or rewrite it with CVXPY's atoms"
     return f"the curvature of {name} is unknown. {mend}"
@@ -116,6 +122,8 @@ def constraint_list(given: Any, noun: str, where: str) -> list[Any]:
 
 
 def _constraint_fault(item: Any) -> str | None:
+    if hasattr(item, "_party"):
+        return "is an agent. Pass all the agents in one list, as in Problem([first, second])"
     if not isinstance(item, cp.Constraint):
         return f"is {kind_of(item)}, not a constraint. Compare expressions with ==, <= or >="
     if isinstance(item, cp.FiniteSet):
@@ -159,10 +167,9 @@ def _warn_of_broadcast(node: Any, where: str) -> None:
         n = node.shape[0]
         shapes = {(a.args[0] if isinstance(a, cp.broadcast_to) else a).shape for a in node.args}
         if {(n,), (n, 1)} <= shapes:
-            warnings.warn(
+            warn_user(
                 f"In `{brief(node)}` of {where}, the shapes ({n},) and ({n}, 1) broadcast into a "
-                f"{n} by {n} matrix. If a vector was meant, flatten the column.",
-                stacklevel=4,
+                f"{n} by {n} matrix. If a vector was meant, flatten the column."
             )
 
 

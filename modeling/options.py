@@ -1,5 +1,6 @@
 """The options of `solve`, checked and put in the backend's terms."""
 
+import inspect
 import math
 import time
 from dataclasses import replace
@@ -59,6 +60,8 @@ def make_settings(
     for name, value in extra.items():
         if name not in _PAPER_OPTIONS:
             hint = suggestion(_SYNONYMS.get(name, name), _OPTIONS + _PAPER_OPTIONS)
+            if name in inspect.signature(Network).parameters:
+                hint = f"It belongs to the network: pass network=Network({name}=...)."
             raise ModelError(f"solve() has no option {name!r}. {hint}")
         if method != "paper" and value is not None:
             raise ModelError(

@@ -220,4 +220,9 @@ def _writable(path: Any) -> Path:
             f"report() cannot write to {str(target)!r}. Name a file, such as 'lesson.html', in a "
             "folder that exists."
         )
+    if target.suffix.lower() in (".pdf", ".tex", ".md"):
+        raise ModelError(
+            f"report() writes HTML, so name the file {target.with_suffix('.html').name!r}. For "
+            "other formats, use explain().to_latex(document=True) or explain().to_markdown()."
+        )
     return target

@@ -1,7 +1,6 @@
 """One solve, from the declaration to values on the user's own objects."""
 
 import time
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from asynppg.backend.remote import ClusterError, Traffic
 from asynppg.backend.schedule import Schedule
 from asynppg.backend.solve import Outcome, Settings, solve
 from asynppg.modeling import endings
+from asynppg.modeling.cautions import warn_user
 from asynppg.modeling.history import History
 from asynppg.modeling.result import Conflict, Result
 from asynppg.translators import internals
@@ -111,7 +111,7 @@ def announce(result: Result) -> None:
     if reason == "no_workers":
         raise ClusterError(result.message)
     if result.status not in ("optimal", "infeasible", "unbounded"):
-        warnings.warn(result.message, stacklevel=3)
+        warn_user(result.message)
 
 
 def _verdict(
