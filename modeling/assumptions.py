@@ -46,15 +46,17 @@ def check_assumptions(
         ),
         _convexity(translation, mu),
         _qualification(translation, feasible),
-        Assumption(
-            4, "uniform slots", True, f"every slot has H = {H} {'ticks' if H > 1 else 'tick'}."
-        ),
+        Assumption(4, "uniform slots", True, f"every slot has H = {_ticks(H)}."),
         Assumption(
             5, "an update in every slot", True, "a clock that leaves an agent idle is refused."
         ),
         Assumption(6, "news at slot starts", True, "prices change only when a slot starts."),
-        Assumption(7, "bounded delay", True, f"news is at most D = {D} ticks old, and D <= H."),
+        Assumption(7, "bounded delay", True, f"news is at most D = {_ticks(D)} old, and D <= H."),
     )
+
+
+def _ticks(count: int) -> str:
+    return f"{count} {'tick' if count == 1 else 'ticks'}"
 
 
 def _convexity(translation: Translation, mu: Array) -> Assumption:

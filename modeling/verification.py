@@ -1,6 +1,6 @@
 """The cross-check: Asyn-PPG's answer and a centralized one, both judged by the user's own model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -17,6 +17,9 @@ from asynppg.modeling.result import Result
 from asynppg.modeling.tables import html_table, table
 from asynppg.translators import internals
 from asynppg.translators.declaration import Declaration
+
+# A violation below this share is the rounding of a sum, and not worth a remark.
+_LAST_DIGITS = 1e-13
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +49,11 @@ class Verification:
 
     def __bool__(self) -> bool:
         return self.ok
+
+    def _beside(self, result: Result | None) -> "Verification":
+        """For printing next to the result, whose message need not be said twice."""
+        said = result.message if result else None
+        return replace(self, _remarks=tuple(text for text in self._remarks if text != said))
 
     def _rows(self) -> list[tuple[str, ...]]:
         figures: list[tuple[str, str, list[float | None]]] = [
@@ -135,7 +143,7 @@ def _check_point(
         attempts = Attempts(declaration, solver, comparison.point, comparison.ours.cost_scale)
         finding = comparison.run(attempts)
     ours, remarks = comparison.ours, []
-    if finding.ok and ours.largest.amount > 0:
+    if finding.ok and ours.largest.share > _LAST_DIGITS:
         remarks.append(f"Within the tolerance, the point misses {judge.describe(ours.largest)}.")
     return _report(
         finding,

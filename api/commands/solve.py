@@ -84,7 +84,7 @@ def run_on(problem: Problem, own: Network | None, arguments: argparse.Namespace)
     if not as_text:
         print(answers.as_json(problem, verification))
     elif verification is not None:
-        _show(verification)
+        _show(verification._beside(problem.result))
     if arguments.report:
         problem.report(arguments.report)
         print(f"Wrote {arguments.report}", file=sys.stderr)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from asynppg.modeling.explanation import escaping
-from asynppg.modeling.explanation.as_text import column_widths
+from asynppg.modeling.explanation.as_text import column_widths, plain
 from asynppg.modeling.explanation.document import (
     Block,
     Cell,
@@ -44,9 +44,14 @@ def _cell(cell: Cell) -> str:
     return r"\par".join(rf"\hangindent=1em\strut {_line(line)}\strut" for line in cell or [[]])
 
 
+def _length(line: Line) -> int:
+    """In characters. One that has no glyph is written as its code point."""
+    return len(plain(line)) + len("U+0000]") * _line(line).count("[U+")
+
+
 def _shares(table: Table) -> list[float]:
     """Each column's share of the line. Narrow columns get what they need, and wide ones wrap."""
-    needs = column_widths(table)
+    needs = column_widths(table, _length)
     wanted = [(1.1 * need + 1.5) / _LINE for need in needs]
     room, shares = 0.995 - _GAP * (len(needs) - 1), [0.0] * len(needs)
     for done, k in enumerate(sorted(range(len(needs)), key=needs.__getitem__)):
@@ -75,7 +80,8 @@ def _table(table: Table) -> str:
     rows = map(boxes, table.rows)
     is_short = sum(max(map(len, row)) for row in table.rows) <= _UNBROKEN
     between = r"\nobreak\vskip3pt" if is_short else r"\vskip3pt"
-    lines += [f"{between}\n".join(rows), rule(0.8), r"\endgroup\medskip"]
+    # Glue after a penalty is no place for a page break, so one is offered.
+    lines += [f"{between}\n".join(rows), rule(0.8), r"\endgroup\penalty-50\medskip"]
     return "\n".join(lines)
 
 
@@ -86,12 +92,20 @@ def _display(display: Display) -> str:
         rf"$\displaystyle {formula.latex}$\par"
         for label, formula in display.rows
     ]
-    return "\n".join([r"\begin{quote}\raggedright", *lines, r"\end{quote}"])
+    # Not in a `quote`, where a line that wraps would lose its hanging indent.
+    opening = r"\par\nobreak\smallskip\begingroup\raggedright\leftskip=2.5em\parskip=0.4em"
+    return "\n".join([opening, *lines, r"\endgroup\medskip"])
+
+
+def _paragraph(line: Line) -> str:
+    """A long formula has too little stretch for a justified line."""
+    is_ragged = any(not isinstance(part, str) and len(part.text) > _LINE / 2 for part in line)
+    return rf"{{\raggedright {_line(line)}\par}}" if is_ragged else _line(line)
 
 
 def _block(block: Block) -> str:
     if isinstance(block, Paragraph):
-        return _line(block.line)
+        return _paragraph(block.line)
     return _display(block) if isinstance(block, Display) else _table(block)
 
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 from asynppg.modeling.explanation import escaping
 from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Section
-from asynppg.modeling.explanation.notation import MARK, Math
+from asynppg.modeling.explanation.notation import LATEX_BREAK, MARK, Math
 
 # Some renderers read Markdown's escapes first, which would eat a backslash before punctuation.
 _SPELLINGS = {
     rf"\begingroup{MARK} ": "",
     r"\endgroup": "",
-    r"\penalty900{}": "",
+    LATEX_BREAK: "",
     r"\\": r"\cr",
     r"\,": r"\thinspace",
     r"\mathrel{<}": r"\lt",

@@ -3,11 +3,11 @@
 import itertools
 import re
 import textwrap
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from asynppg.modeling.explanation.document import Block, Display, Line, Paragraph, Section, Table
 from asynppg.modeling.explanation.escaping import one_line
+from asynppg.modeling.tables import padded, text_width
 
 WIDTH = 100
 _GAP = "   "
@@ -18,16 +18,6 @@ _TIE = "\0"
 
 def plain(line: Line) -> str:
     return "".join(one_line(part) if isinstance(part, str) else part.text for part in line)
-
-
-def _width(text: str) -> int:
-    """In a terminal's columns."""
-    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
-    return len(text) + wide - sum(unicodedata.combining(character) > 0 for character in text)
-
-
-def _padded(text: str, width: int) -> str:
-    return text + " " * (width - _width(text))
 
 
 def _tied(formula: str) -> str:
@@ -57,13 +47,17 @@ def _matrix(head: str, body: str) -> list[str]:
     rows = [line.split(", ") for line in body.split("; ")]
     widths = [max(map(len, column)) for column in zip(*rows)]
     lines = ["[ " + "  ".join(map(str.rjust, row, widths)) + " ]" for row in rows]
-    return [head + lines[0], *(" " * _width(head) + line for line in lines[1:])]
+    return [head + lines[0], *(" " * text_width(head) + line for line in lines[1:])]
 
 
-def column_widths(table: Table) -> list[int]:
+def _line_width(line: Line) -> int:
+    return text_width(plain(line))
+
+
+def column_widths(table: Table, measure: Callable[[Line], int] = _line_width) -> list[int]:
     """What each column needs if no line of it wraps."""
     columns = zip([[title] for title in table.header], *table.rows)
-    return [max(_width(plain(line)) for cell in cells for line in cell) for cells in columns]
+    return [max(measure(line) for cell in cells for line in cell) for cells in columns]
 
 
 def _narrowed(widths: list[int]) -> list[int]:
@@ -88,17 +82,17 @@ def _table(table: Table) -> list[str]:
             for cell, width in zip(row, widths)
         )
         lines += map(list, itertools.zip_longest(*cells, fillvalue=""))
-    return [("  " + _GAP.join(map(_padded, line, widths))).rstrip() for line in lines]
+    return [("  " + _GAP.join(map(padded, line, widths))).rstrip() for line in lines]
 
 
 def _records(header: list[str], rows: list[list[list[str]]]) -> list[str]:
     """A table that is too wide, with each row as a short list."""
-    lines, width = [], max(map(_width, header[1:])) + 2
+    lines, width = [], max(map(text_width, header[1:])) + 2
     for name, *cells in rows:
         lines += _wrapped(", ".join(name), "  ", "  ")
         for title, texts in zip(header[1:], cells):
             for label, text in zip([title, *[""] * len(texts)], texts):
-                lines += _wrapped(text, "    " + _padded(label, width), " " * (width + 8))
+                lines += _wrapped(text, "    " + padded(label, width), " " * (width + 8))
     return lines
 
 

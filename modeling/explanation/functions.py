@@ -80,6 +80,8 @@ _PROXES = {
     op.RAMPS: "projection onto a box with ramp limits",
     op.SEMIDEFINITE_CONE: "clip the eigenvalues",
 }
+#: The proxes that have the box built in. Any other that meets a box is followed by a clip.
+WITH_BOX = (_PROXES[op.BOX_WITH_SUM], _PROXES[op.RAMPS])
 #: The norm of each ball.
 BALLS: dict[op.Operator, Callable[[Expr, int], Expr]] = {
     op.L1_BALL: atoms.magnitudes,

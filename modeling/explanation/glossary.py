@@ -26,7 +26,7 @@ _LETTERS = {
     "matrix": "BCEFGKMRSW",
     "parameter": "θφ",
 }
-_LONGEST_INLINE, _LONGEST_WRITTEN, _LARGEST_WRITTEN = 4, 8, 6
+LONGEST_INLINE, _LONGEST_WRITTEN, _LARGEST_WRITTEN = 4, 8, 6
 #: The most numbers that are written out for all the members of a group together.
 _MOST_WRITTEN = 32
 
@@ -156,8 +156,8 @@ class Glossary:
         return self._new_data(data), ndim
 
     def _new_data(self, data: Data) -> Expr:
-        if not data.members and len(data.shape) == 1 and data.size <= _LONGEST_INLINE:
-            shown = written(data.dense())
+        if not data.members and len(data.shape) == 1 and data.size <= LONGEST_INLINE:
+            shown = n.unbroken(written(data.dense()))
         else:
             shown = _defined(self._letter("matrix" if len(data.shape) > 1 else "vector"), data)
         self._data[_key(data)] = shown

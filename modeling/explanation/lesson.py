@@ -54,7 +54,7 @@ class _Definitions:
     def __init__(self) -> None:
         self._known: set[Math] = set()
 
-    def inserted(self, blocks: Sequence[Block]) -> list[Block]:
+    def inserted(self, blocks: Sequence[Block], label: str = "Data") -> list[Block]:
         told: list[Block] = []
         for block in blocks:
             needs = dict.fromkeys(need for shown in formulas_in(block) for need in shown.needs)
@@ -64,7 +64,9 @@ class _Definitions:
             told.append(block)
             if short:
                 told.append(
-                    Paragraph(["Data: ", *enumerated([[need] for need in short], "; ", "; "), "."])
+                    Paragraph(
+                        [f"{label}: ", *enumerated([[need] for need in short], "; ", "; "), "."]
+                    )
                 )
             if tall:
                 told.append(Display([("", need) for need in tall]))
@@ -78,7 +80,8 @@ class _Lesson:
         self._stages: list[Stage] = []
 
     def _section(self, title: str, blocks: Sequence[Block]) -> Section:
-        return Section(title, self._definitions.inserted(blocks))
+        label = "Derived data" if self._stages else "Data"
+        return Section(title, self._definitions.inserted(blocks, label))
 
     def _add(self, title: str, blocks: Sequence[Block], export: Callable[[], cp.Problem]) -> None:
         self._stages.append(Stage(len(self._stages) + 1, self._section(title, blocks), export))

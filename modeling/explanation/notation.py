@@ -12,6 +12,8 @@ from asynppg.modeling.explanation import escaping
 SUM, PRODUCT, POWER, ATOM = range(4)
 #: Marks the places in MathML where a line may break. Browsers do not find them on their own.
 BREAK = "\n"
+#: The same in LaTeX. A pair of braces after it would make the next minus sign a subtraction.
+LATEX_BREAK = r"\penalty900\relax "
 MARK = r"\asynppgnew"
 
 _SIGNS = {
@@ -167,6 +169,11 @@ def fenced(inner: Math, pair: str = "()") -> Math:
     return _built([inner], pair[0] + inner.text + pair[1], left + inner.latex + right, mathml)
 
 
+def unbroken(part: Math) -> Math:
+    """On one line in a browser, which takes the first break it finds. TeX weighs them itself."""
+    return replace(part, mathml=part.mathml.replace(BREAK, ""))
+
+
 def tight(part: Math, binding: int) -> Math:
     return part if part.binding >= binding else fenced(part)
 
@@ -287,7 +294,7 @@ def marked(part: Math) -> Math:
 
 SPACE = Math(" ", r"\,", '<mspace width="0.17em"></mspace>')
 NOTHING = Math("", "", "")
-COMMA = Math(", ", r",\penalty900{}", f'<mo form="infix">,</mo>{BREAK}')
+COMMA = Math(", ", f",{LATEX_BREAK}", f'<mo form="infix">,</mo>{BREAK}')
 MINUS = Math("−", "-", '<mo form="prefix" lspace="0" rspace="0">−</mo>')
 DOTS = Math("…", r"\dots", "<mi>…</mi>")
 ONES = Math("𝟏", r"\mathbf{1}", "<mn>𝟏</mn>")

@@ -59,7 +59,7 @@ def page(
     title: str, explanation: Explanation, result: Result, verify: Callable[[], Verification]
 ) -> str:
     try:
-        verdict = verify()._repr_html_()
+        verdict = verify()._beside(result)._repr_html_()
     except ModelError as refusal:
         verdict = f"<p>No cross-check was made. {html.escape(str(refusal))}</p>"
     parts = {section.title: as_html.blocks(section.blocks) for section in explanation._sections}

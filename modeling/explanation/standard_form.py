@@ -25,10 +25,11 @@ from asynppg.modeling.explanation.document import (
     cell,
     sum_cell,
 )
+from asynppg.modeling.explanation.functions import WITH_BOX
 from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.prose import formula, prose
 from asynppg.modeling.explanation.rewriting import extent
-from asynppg.modeling.explanation.statements import Rule, Statements
+from asynppg.modeling.explanation.statements import CLIP, FIXED, Rule, Statements
 from asynppg.modeling.explanation.terms import Summand
 
 _MOST_BLOCK_COLUMNS, _MOST_BLOCK_ROWS = 10, 14
@@ -99,8 +100,8 @@ class P1:
 
     def _constants(self, holdings: Sequence[Holding]) -> Table:
         rows = []
-        for label, _, summands, agents in holdings:
-            cells: list[Cell] = [[label], _proxes(summands), [], []]
+        for label, unknowns, summands, agents in holdings:
+            cells: list[Cell] = [[label], _proxes(summands, len(unknowns)), [], []]
             if agents is not None:
                 cells[2:] = [[extent(values[agents])] for values in (self.lipschitz, self.mu)]
             rows.append(cells)
@@ -172,6 +173,7 @@ class P1:
         words = "In blocks, where $A_i$ is made of the columns that agent $i$ holds:"
         table = self._block_table(columns) if is_complete and is_small else None
         if table is None or sum(column_widths(table)) + 3 * len(table.header) > WIDTH:
+            words = "The block $A_i$ is made of the columns that agent $i$ holds. Their sizes:"
             table = self._block_sizes()
         return [*blocks, Paragraph(prose(words)), table]
 
@@ -204,13 +206,29 @@ class P1:
         ]
 
 
-def _proxes(summands: Sequence[Summand]) -> Cell:
-    """Each kind of prox, with what it acts on if that is not all the same."""
+def _with_boxes_joined(summands: Sequence[Summand]) -> list[Summand]:
+    """A box and a term on the same entries have one prox between them."""
+    terms = [each for each in summands if each.prox not in ("", CLIP, FIXED)]
+    boxes, clipped = [], set()
+    for box in (each for each in summands if each.prox in (CLIP, FIXED)):
+        columns = box.arguments[0].affine.columns
+        covers = (np.isin(columns, term.arguments[0].affine.columns).all() for term in terms)
+        if (host := next((k for k, covered in enumerate(covers) if covered), None)) is None:
+            boxes.append(box)
+        elif terms[host].prox not in WITH_BOX:
+            clipped.add(host)
+    for k in clipped:
+        terms[k] = terms[k]._replace(prox=f"{terms[k].prox}, then clip")
+    return terms + boxes
+
+
+def _proxes(summands: Sequence[Summand], unknowns: int) -> Cell:
+    """Each kind of prox, with what it acts on if the agent has several unknowns."""
     targets: dict[str, dict[Math, None]] = {}
-    for each in (each for each in summands if each.prox):
+    for each in _with_boxes_joined(summands):
         symbols = (unknown.symbol for part in each.arguments for unknown in part.unknowns)
         targets.setdefault(each.prox, {}).update(dict.fromkeys(symbols))
-    if len({symbol for symbols in targets.values() for symbol in symbols}) <= 1:
+    if unknowns <= 1 or not targets:
         return cell(*targets or ["identity"])
     return [[n.listed(symbols), f": {prox}"] for prox, symbols in targets.items()]
 

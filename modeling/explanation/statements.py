@@ -13,6 +13,8 @@ from asynppg.modeling.explanation import notation as n
 from asynppg.modeling.explanation.cast import Source
 from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, indexed_group
 from asynppg.modeling.explanation.data import Data
+from asynppg.modeling.explanation.glossary import LONGEST_INLINE
+from asynppg.modeling.explanation.indexing import span
 from asynppg.modeling.explanation.linear import Linear
 from asynppg.modeling.explanation.notation import Math
 from asynppg.modeling.explanation.terms import Blocks, Summand, between, write_term
@@ -30,6 +32,20 @@ class Rule(NamedTuple):
     source: Source
     shown: Math
     body: Linear
+
+
+def _sides(body: Affine, member: Array) -> list[slice]:
+    """All the rows, or the even and the odd ones if only signs differ, as they do for |u| <= t."""
+    if (np.bincount(member) % 2).any():
+        return [slice(None)]
+    even, odd = (body.take(np.arange(k, body.size, 2)) for k in (0, 1))
+    is_mirror = (
+        np.array_equal(even.starts, odd.starts)
+        and np.array_equal(even.columns, odd.columns)
+        and np.array_equal(np.abs(even.values), np.abs(odd.values))
+        and not np.array_equal(even.values, odd.values)
+    )
+    return [slice(0, None, 2), slice(1, None, 2)] if is_mirror else [slice(None)]
 
 
 class Statements:
@@ -67,7 +83,7 @@ class Statements:
         return [unknown for unknown in own if unknown.columns[0] < self.model.size]
 
     def _rules(self, source: Source) -> list[Rule]:
-        rows, group = self.model.rows, indexed_group(source)
+        rows = self.model.rows
         chosen = np.flatnonzero(self._row_sources == source.number)
         if source.role == "attribute":  # An infinite end of `bounds=` is no constraint.
             chosen = chosen[np.isfinite(rows.lower[chosen]) | np.isfinite(rows.upper[chosen])]
@@ -76,12 +92,22 @@ class Statements:
         rules = []
         for sort in distinct(sorts):
             places, member = self._by_member(source, chosen[sorts == sort], self._row_owners)
-            body, lower, upper = rows.body.take(places), rows.lower[places], rows.upper[places]
-            if len(body.values) and (body.values < 0).all() and (lower != upper).any():
-                body, lower, upper = -body, -upper, -lower
-            linear = Linear(self.columns, body, group, member)
-            rules.append(Rule(source, linear.qualified(between(linear, lower, upper)), linear))
+            first, *mirrored = _sides(rows.body.take(places), member)
+            rules.append(self._rule(source, places[first], member[first]))
+            rules += [self._rule(source, places[s], member[s], is_mirrored=True) for s in mirrored]
         return rules
+
+    def _rule(
+        self, source: Source, places: Array, member: Array, *, is_mirrored: bool = False
+    ) -> Rule:
+        rows = self.model.rows
+        body, lower, upper = rows.body.take(places), rows.lower[places], rows.upper[places]
+        is_negative = len(body.values) and (body.values < 0).all()
+        is_positive = (body.values > 0).all()
+        if (is_negative or (is_mirrored and not is_positive)) and (lower != upper).any():
+            body, lower, upper = -body, -upper, -lower
+        linear = Linear(self.columns, body, indexed_group(source), member)
+        return Rule(source, linear.qualified(between(linear, lower, upper)), linear)
 
     def _terms(self, source: Source, agents: Array | None = None) -> Iterator[Summand]:
         for term, sources, owners in zip(self.model.terms, self._term_sources, self._term_owners):
@@ -138,19 +164,31 @@ class Statements:
             yield Summand(linear.formula(), "", [linear], [(linear, lambda: a.number(1))])
 
     def _box(self, unknown: Unknown, agents: Array | None = None) -> Iterator[Summand]:
-        model, columns = self.model, self._held(unknown, agents)
-        bounded = columns[np.isfinite(model.lower[columns]) | np.isfinite(model.upper[columns])]
+        model, held = self.model, self._held(unknown, agents)
+        bounded = held[np.isfinite(model.lower[held]) | np.isfinite(model.upper[held])]
         if not len(bounded):
             return
         is_slice = len(bounded) < 3 or not np.diff(bounded, 2).any()
-        columns = bounded if is_slice and not unknown.group else columns
+        columns = bounded if is_slice and not unknown.group else held
         linear, lower, upper = (
             self.entries(unknown, columns),
             model.lower[columns],
             model.upper[columns],
         )
-        shown = a.piece(n.indicator(between(linear, lower, upper)))
-        yield Summand(shown, FIXED if (lower == upper).all() else CLIP, [linear])
+        is_share = agents is not None and LONGEST_INLINE < len(bounded) < len(unknown.columns)
+        if is_share and is_slice and unknown.ndim == 1 and not unknown.group:
+            condition = self._share_of_box(unknown, columns)
+        else:
+            condition = between(linear, lower, upper)
+        prox = FIXED if len(bounded) == len(held) and (lower == upper).all() else CLIP
+        yield Summand(a.piece(n.indicator(condition)), prox, [linear])
+
+    def _share_of_box(self, unknown: Unknown, columns: Array) -> Math:
+        """Evenly spaced entries, whose bounds keep the names that they have for the whole."""
+        first, second, last = self.columns.position[columns[[0, 1, -1]]].tolist()
+        key = span(range(first, last + 1, second - first), unknown.size)
+        ends = self.model.lower[unknown.columns], self.model.upper[unknown.columns]
+        return between(self.entries(unknown, unknown.columns), *ends, key)
 
     def _summands(self, source: Source, agents: Array | None = None) -> list[list[Summand]]:
         others: list[Summand] = []

@@ -45,15 +45,24 @@ class Summand(NamedTuple):
         return self._replace(formula=a.piece(shown), pulls=None)
 
 
-def between(body: Linear, lower: Array, upper: Array) -> Math:
-    middle = body.formula()
+def between(body: Linear, lower: Array, upper: Array, key: str = "") -> Math:
+    """With a `key`, it is said of that slice of the rows."""
+
+    def sliced(whole: Expr) -> Expr:
+        factor, rest = whole.as_coeff_Mul()
+        return factor * indexed(rest, key) if key and not whole.is_Number else whole
+
+    def end(values: Array) -> Expr:
+        return sliced(body.data(values)[0])
+
+    middle = sliced(body.formula())
     if (lower == upper).all():
-        return a.relation(middle, "=", body.data(lower)[0])
+        return a.relation(middle, "=", end(lower))
     if np.isinf(lower).all():
-        return a.relation(middle, "≤", body.data(upper)[0])
+        return a.relation(middle, "≤", end(upper))
     if np.isinf(upper).all():
-        return a.relation(middle, "≥", body.data(lower)[0])
-    return a.relation(body.data(lower)[0], "≤", middle, "≤", body.data(upper)[0])
+        return a.relation(middle, "≥", end(lower))
+    return a.relation(end(lower), "≤", middle, "≤", end(upper))
 
 
 class Blocks(NamedTuple):

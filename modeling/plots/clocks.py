@@ -111,4 +111,5 @@ def _draw_updates(ax: Axes, acts: Array, late: Array, colours: list[str]) -> Non
     fills = to_rgba_array(colours)[rows]
     fills[late[ticks], 3] = _LATE_ALPHA
     marks = PolyCollection(list(boxes), facecolors=fills, linewidths=0, gid="updates", snap=False)
+    marks.set_rasterized(len(boxes) > _MOST_TICKS)  # As shapes, they would swell an SVG or a PDF.
     ax.add_collection(marks, autolim=False)
