@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from asynppg.backend.errors import ModelError
@@ -87,11 +86,10 @@ def rows_linking_members(party: Party, is_alone: bool) -> set[int] | None:
     members = party.variables[0].shape[0] if len(counts) == 1 and counts != {()} else 1
     if members < (2 if is_alone else _FEWEST_MEMBERS):
         return None
-    constraints = [_with_generic_data(c) for c in party.constraints]
-    costs = tuple((role, _with_generic_data(term)) for role, term in party.costs)
-    trial = Party(party.name, members, costs, tuple(constraints), party.variables)
+    trial = Declaration((party._replace(members=members),), (), ())
     try:
-        model = Flattening(Declaration((trial,), (), ())).after
+        # The split has to hold for all later values of the Parameters.
+        model = Flattening(trial, is_generic=True).after
     except ModelError:  # A fault of the model's own is reported when it is solved.
         return None
     mixing = [model.origins[number] for number in ownership.mixing_origins(model)]
@@ -100,19 +98,4 @@ def rows_linking_members(party: Party, is_alone: bool) -> set[int] | None:
     entries = sum(variable.size for variable in party.variables)
     if sum(origin.item.size for origin in mixing) > max(2 * entries // members, entries // 50):
         return None
-    original = {id(copy): id(c) for copy, c in zip(constraints, party.constraints)}
-    return {original[id(origin.item)] for origin in mixing}
-
-
-def _with_generic_data(item: Any) -> Any:
-    """With no zeros in its Parameters, so that the split holds for all their later values."""
-    stand_ins = {id(p): _generic_value(p) for p in item.parameters()}
-    return internals.substituted(item, stand_ins) if stand_ins else item
-
-
-def _generic_value(parameter: cp.Parameter) -> cp.Constant:
-    value = np.random.default_rng(parameter.size).uniform(1, 2, parameter.shape)
-    if parameter.ndim == 2 and parameter.shape[0] == parameter.shape[1]:
-        value = value + value.T + 4 * len(value) * np.eye(len(value))
-        value = np.diag(np.diag(value)) if parameter.attributes["diag"] else value
-    return cp.Constant(-value if parameter.is_nonpos() or parameter.attributes["NSD"] else value)
+    return {id(origin.item) for origin in mixing}

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms import indicator
 from support import DELAYED
 
 import asynppg as ap
@@ -123,3 +124,32 @@ def test_refusals():
         cp.Problem(cp.Minimize(3)).solve(method="asynppg")
     with pytest.raises(ap.ModelError, match="takes a cp.Problem"):
         ap.Problem.from_cvxpy(source.objective)
+
+
+#: A cost and constraints that link neighbours if a = 5 and b = 3, but not for all other values.
+FRAGILE_LINKS = {
+    "difference": lambda x, a, b: (cp.sum_squares((a - b) * cp.diff(x)), []),
+    "hinge of data": lambda x, a, b: (cp.pos(a - 4) * cp.tv(x), []),
+    "budget": lambda x, a, b: (0, [cp.sum_squares(x) <= a - 4]),
+    "level": lambda x, a, b: (0, [cp.exp(x[9] - x[0]) <= a - b]),
+    "indicator": lambda x, a, b: (indicator([cp.sum(x) <= a, x >= -b]), []),
+}
+
+
+@pytest.mark.parametrize("link", FRAGILE_LINKS.values(), ids=FRAGILE_LINKS)
+def test_the_found_split_holds_for_every_value_of_the_parameters(link):
+    def model(a, b):
+        x = cp.Variable(10)
+        cost, constraints = link(x, a, b)
+        return cp.Problem(cp.Minimize(cp.sum_squares(x - np.arange(10)) + cost), constraints)
+
+    a, b = cp.Parameter(), cp.Parameter()
+    problem = ap.Problem.from_cvxpy(model(a, b))
+    a.value, b.value = 5, 3
+    assert problem.solve() == pytest.approx(model(5, 3).solve(solver="CLARABEL"), rel=1e-5)
+
+
+def test_zeros_that_no_parameter_can_fill_keep_members_apart():
+    x, risk = cp.Variable(10), cp.Parameter(10, value=np.arange(1.0, 11))
+    source = cp.Problem(cp.Minimize(cp.sum_squares(cp.diag(risk) @ x)), [cp.sum(x) == 1])
+    assert len(ap.Problem.from_cvxpy(source).agents[0]) == 10

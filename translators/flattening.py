@@ -26,13 +26,22 @@ class Flattening:
         "the bound tight never costs more, and the optimum is the same."
     )
 
-    def __init__(self, declaration: Declaration, earlier: "Flattening | None" = None) -> None:
-        """After an `earlier` flattening of the model, only what has Parameters is read again."""
+    def __init__(
+        self,
+        declaration: Declaration,
+        earlier: "Flattening | None" = None,
+        *,
+        is_generic: bool = False,
+    ) -> None:
+        """After an `earlier` flattening of the model, only what has Parameters is read again.
+
+        For `is_generic`, see `Reader`.
+        """
         #: For each constraint's origin, how its duals are read back.
         self._recipes: dict[int, DualRecipe | None] = {}
         self._volatile: list[int] | None = None
         with np.errstate(all="ignore"):
-            reader = (earlier and self._read_again(earlier)) or self._read(declaration)
+            reader = (earlier and self._read_again(earlier)) or self._read(declaration, is_generic)
             rows = reader.rows()
             reader.add_postponed()
             terms = reader.terms()
@@ -57,8 +66,8 @@ class Flattening:
         _check_numbers(self.after)
         ownership.adopt_new_columns(self.after, reader.defining_rows)
 
-    def _read(self, declaration: Declaration) -> Reader:
-        reader, self._recipes, self._volatile = Reader(declaration), {}, None
+    def _read(self, declaration: Declaration, is_generic: bool) -> Reader:
+        reader, self._recipes, self._volatile = Reader(declaration, is_generic), {}, None
         for origin in declaration.origins():
             reader.begin(origin)
             self._read_origin(reader)

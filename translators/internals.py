@@ -237,4 +237,6 @@ def substituted(item: Any, stand_ins: dict[int, cp.Expression]) -> Any:
     """A copy of an expression or a constraint, with leaves replaced by their `id()`."""
     if id(item) in stand_ins or not item.args or isinstance(item, PartialProblem):
         return stand_ins.get(id(item), item)
-    return item.copy([substituted(arg, stand_ins) for arg in item.args])
+    args = [substituted(arg, stand_ins) for arg in item.args]
+    # An indicator's own copy spreads its list of constraints over the constructor's arguments.
+    return indicator(args, item.err_tol) if isinstance(item, indicator) else item.copy(args)

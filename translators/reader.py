@@ -14,6 +14,7 @@ from asynppg.backend.operators import Operator
 from asynppg.translators import internals, linear_atoms
 from asynppg.translators.affine import Affine, add, stack
 from asynppg.translators.declaration import Declaration, Origin
+from asynppg.translators.generic import with_generic_data
 from asynppg.translators.linear_atoms import flat
 from asynppg.translators.model import Solution
 from asynppg.translators.reading import Reading
@@ -25,11 +26,16 @@ DualRecipe = Callable[[Solution], list[Array]]
 
 
 class Reader(Tables):
-    """Collects columns, terms and rows. Each is credited to the origin being read."""
+    """Collects columns, terms and rows. Each is credited to the origin being read.
 
-    def __init__(self, declaration: Declaration) -> None:
+    A generic reader shows which columns the terms and rows may link, whatever the Parameters are.
+    Its numbers mean nothing.
+    """
+
+    def __init__(self, declaration: Declaration, is_generic: bool = False) -> None:
         super().__init__()
-        self.declaration = declaration
+        self.declaration, self.is_generic = declaration, is_generic
+        self._rng = np.random.default_rng(0)
         self.origins: list[Origin] = []
         #: The entries of each variable, by its id, in terms of columns.
         self.entries: dict[int, Affine] = {}
@@ -82,6 +88,8 @@ class Reader(Tables):
     def _evaluate(self, constant: cp.Expression) -> Any:
         if parameters := constant.parameters():
             self.parametric.add(self.origin)
+            if self.is_generic:
+                constant, parameters = with_generic_data(constant, self._rng), []
         if unset := [p.name() for p in parameters if internals.is_unset(p)]:
             names = ", ".join(unset)
             raise self.error(
