@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 from support import DELAYED, assert_agrees_with_cvxpy
 
 import asynppg as ap
@@ -93,3 +94,14 @@ def test_consensus_between_members():
     members = ap.Population("node", cost=cp.sum_squares(X - TARGET))
     ap.Problem([members], ap.consensus(X, [(0, 1), (1, 2)])).solve()
     np.testing.assert_allclose(X.value, np.tile(TARGET.mean(axis=0), (3, 1)), atol=1e-4)
+
+
+def test_a_recourse_cost_falls_apart_by_members():
+    order, sold, demand = cp.Variable(3, name="order"), cp.Variable(3), np.array([1.0, 2, 4])
+    sales = cp.Problem(cp.Maximize(3 * cp.sum(sold)), [sold <= order, sold <= demand])
+    revenue = partial_optimize(sales, [sold])
+    shops = ap.Population("shop", cost=cp.sum_squares(order) / 2 - revenue)
+    assert ap.Problem([shops]).solve() == pytest.approx(-11, rel=1e-5)
+    np.testing.assert_allclose(order.value, np.minimum(demand, 3), atol=1e-4)
+    with pytest.raises(ap.ModelError, match=r"`partial_optimize\(maximize \.\.\., order\)`"):
+        ap.Population("shop", cost=revenue)

@@ -67,7 +67,10 @@ class Assembly:
         target = normal[:, 0] / np.where(terms.weight > 0, terms.weight, 1.0)
         with np.errstate(all="ignore"):
             slope = terms.operator.slope(terms.arguments(x)[:, 0], target, terms.parameters)
-            share = np.where(np.isfinite(slope), terms.weight * slope, normal[:, 0])[:, None]
+            share = (terms.weight * slope)[:, None]
+        # A bound that pins a term where it is infinitely steep, as sqrt is at 0, is priceless.
+        is_pinned = (self._lower[terms.index] >= self._upper[terms.index]) & np.isinf(share)
+        share = np.where(np.isfinite(slope)[:, None] | is_pinned, share, normal)
         # Where no bound of the model is reached, the rest comes from the edge of the domain.
         at, lower, upper = (v[terms.index] for v in (x, self.model.lower, self.model.upper))
         is_bounded = np.where((normal - share) * terms.scale > 0, at >= upper, at <= lower)

@@ -9,7 +9,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import special
 
 from asynppg.backend import operators as op
 from asynppg.backend.arrays import Array
@@ -162,14 +161,23 @@ RULES[cp.entr] = _plain(op.NEGATIVE_ENTROPY)
 @rule(cp.kl_div, cp.rel_entr)
 def _relative_entropy(reader: Reader, atom: Any, weight: Array) -> bool:
     """x log(x / y), and for kl_div also y - x, where one of the two is a constant."""
-    if not any(arg.is_constant() and (reader.dense(arg) > 0).all() for arg in atom.args):
+    if not any(arg.is_constant() and (reader.dense(arg) >= 0).all() for arg in atom.args):
         return False
     x, y = broadcast_argument(reader, atom, 0), broadcast_argument(reader, atom, 1)
-    if atom.args[1].is_constant():
-        reader.add_term(op.NEGATIVE_ENTROPY, x.scaled(1 / y.offset), 1, weight * y.offset)
+    is_entropy = atom.args[1].is_constant()
+    varying, fixed = (x, y.offset) if is_entropy else (y, x.offset)
+    if not fixed.all():
+        # Beside a zero the term is only its domain: x = 0 if y is zero, and y >= 0 if x is.
+        reader.add_rows(
+            varying.take(np.flatnonzero(fixed == 0)), 0.0, 0.0 if is_entropy else np.inf
+        )
+        varying = varying.take(np.flatnonzero(fixed))
+    strength, fixed = (weight * fixed)[fixed > 0], fixed[fixed > 0]
+    if is_entropy:
+        _add_entries(reader, op.NEGATIVE_ENTROPY, varying.scaled(1 / fixed), strength)
     else:
-        reader.add_term(op.NEGATIVE_LOG, y, 1, weight * x.offset)
-        reader.linear.append(Affine.constant(weight * special.xlogy(x.offset, x.offset)))
+        _add_entries(reader, op.NEGATIVE_LOG, varying, strength)
+        reader.linear.append(Affine.constant(strength * np.log(fixed)))
     if isinstance(atom, cp.kl_div):
         reader.linear.append((y - x).scaled(weight))
     return True
@@ -220,4 +228,15 @@ def _spectral(reader: Reader, atom: Any, weight: Array) -> bool:
         reader.add_term(op.NUCLEAR_NORM, entries, matrix.size, weight, matrix.shape[0])
     else:
         reader.add_term(op.NEGATIVE_LOG_DET, entries, matrix.size, -weight)
+    return True
+
+
+@rule(internals.PartialProblem)
+def _partial_problem(reader: Reader, atom: Any, weight: Array) -> bool:
+    """The inner objective is a cost like any other, so it may fall apart by members too."""
+    inner = atom.args[0]
+    with reader.defining():
+        for constraint in inner.constraints:
+            reader.require(constraint)
+    read_cost(reader, inner.objective.expr, weight)
     return True

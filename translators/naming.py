@@ -60,6 +60,8 @@ def _text(item: Any, depth: int) -> str:
         return "..."
     if hasattr(item, "brief"):
         return item.brief()
+    if kind == "PartialProblem":
+        return _partial(item, depth)
     parts = [_text(arg, depth + 1) for arg in item.args[:8]]
     if len(item.args) > 8:
         parts.append("...")
@@ -82,6 +84,12 @@ def _text(item: Any, depth: int) -> str:
     if kind == "special_index":
         return f"{tight[0]}[...]"
     return _call(item, kind, parts)
+
+
+def _partial(item: Any, depth: int) -> str:
+    """CVXPY renames the inner variables, so the term is told by those that remain."""
+    sense, kept = item.args[0].objective.NAME, [_text(v, depth) for v in item.dont_opt_vars]
+    return f"partial_optimize({', '.join([f'{sense} ...', *kept])})"
 
 
 def _call(item: Any, kind: str, parts: list[str]) -> str:
