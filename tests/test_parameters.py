@@ -1,5 +1,7 @@
 """A second solve reads every Parameter anew, wherever it stands, and starts warm."""
 
+import copy
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -151,3 +153,15 @@ def test_a_formula_follows_its_data_and_its_box():
         pull.value = np.sinh(best) + 2 * best
         problem.solve()
         assert x.value == pytest.approx(best, rel=1e-4)
+
+
+def test_a_copy_of_a_solved_problem_follows_its_own_parameters():
+    x, total = cp.Variable(3), cp.Parameter(value=3.0)
+    source = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) == total])
+    source.solve(method="asynppg")
+    scenario = copy.deepcopy(source)
+    scenario.parameters()[0].value = 6.0
+    assert scenario.solve(method="asynppg") == pytest.approx(12, rel=1e-5)
+    assert scenario.variables()[0].value == pytest.approx(2, rel=1e-5)
+    assert scenario.constraints[0].dual_value == pytest.approx(-4, rel=1e-4)
+    assert x.value == pytest.approx(1, rel=1e-5)
