@@ -41,7 +41,8 @@ class Translation:
         slack = np.full(self.model.rows.body.size, -1)
         slack[len(slack) - lifting.exact :] = np.arange(-lifting.exact, 0) + lifting.after.size
         slack[slacks.rows] = lifting.after.size + np.arange(len(slacks.rows))
-        self._assembly = Assembly(self.model, slack, earlier._assembly.smooth if earlier else None)
+        smooth = earlier._assembly.smooth if earlier else None
+        self._assembly: Assembly = Assembly(self.model, slack, smooth)
         self.form = self._assembly.form
         screening.check_domains(self.model, self.form.costs, bounds)
 

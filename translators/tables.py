@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -44,6 +44,9 @@ class _Lists(NamedTuple):
     linear: list[Affine]
     quadratics: list[Quadratic]
     defining_rows: list[slice]
+
+    def each(self) -> Iterator[list[Any]]:
+        return iter(cast(tuple[list[Any], ...], self))
 
     def outline(self) -> tuple[Any, ...]:
         """All that the places of later entries depend on."""
@@ -89,7 +92,7 @@ class Tables:
         return self._lists.defining_rows
 
     def _mark(self) -> tuple[int, ...]:
-        return (self.size, self._row_count, *map(len, self._lists))
+        return (self.size, self._row_count, *map(len, self._lists.each()))
 
     def next_origin(self) -> None:
         self.origin = len(self._marks)
@@ -104,15 +107,15 @@ class Tables:
         whole, places, end = self._lists, self._term_places, self._mark()
         start, stop = (*self._marks[origin : origin + 2], end)[:2]
         spans = [slice(*ends) for ends in zip(start[2:], stop[2:])]
-        old = _Lists(*(entries[span] for entries, span in zip(whole, spans)))  # type: ignore[arg-type]
+        old = _Lists(*(entries[span] for entries, span in zip(whole.each(), spans)))
         self.origin, self.size, self._row_count = origin, start[0], start[1]
         self._lists = _Lists([], [], [], [], [], [])
         self._term_places = {piece.key: [piece.group, piece.first] for piece in old.terms[::-1]}
         yield
         if self._lists.outline() != old.outline():
             raise Reshaped
-        for entries, span, new in zip(whole, spans, self._lists):
-            entries[span] = new  # type: ignore[assignment]
+        for entries, span, new in zip(whole.each(), spans, self._lists.each()):
+            entries[span] = new
         self._lists, self._term_places, (self.size, self._row_count) = whole, places, end[:2]
 
     def new_columns(self, count: int, kind: str = "epigraph", source: Any = None) -> Affine:
