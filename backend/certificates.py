@@ -20,6 +20,8 @@ from asynppg.backend.prox import prox
 REACH = 1e6
 # A drift that rules out this many times that size is worth polishing.
 _PROMISING = 3.0
+# A projection is trusted to this share of the size of the point that it projects.
+_PROJECTION_ERROR = 1e-12
 _POLISHES, _POLISH_STEPS = 8, 100
 
 
@@ -58,11 +60,16 @@ def _polisher(matrix: Sparse, in_unit: Array, out_unit: Array) -> Callable[[Arra
 
 def _support(
     costs: Costs, at: Array, direction: Array, unit: Array, far: float
-) -> tuple[Array, Array]:
-    """A normal of the domain that is near `direction`, and a point at which it is a normal."""
+) -> tuple[Array, Array, float]:
+    """A normal of the domain that is near `direction`, and a point at which it is a normal.
+
+    Also returns how far rounding may have moved their product. Where the direction points into a
+    cone, the normal is nothing but rounding, and the point is far away.
+    """
     bound = np.where(direction > 0, costs.upper, costs.lower)
     normal = np.where(np.isfinite(bound), direction, 0.0)
     point = np.where(normal != 0, bound, 0.0)
+    error = 1e-11 * dot(np.abs(normal), np.abs(point))
     domain = costs.domain()
     if domain.nonsmooth:
         step, nearest = far / unit**2, at
@@ -73,7 +80,9 @@ def _support(
         for terms in domain.nonsmooth:
             normal[terms.index] = ((distant - nearest) / step)[terms.index]
             point[terms.index] = nearest[terms.index]
-    return normal, point
+            blur = _PROJECTION_ERROR * np.abs(distant / step)[terms.index].max(axis=1)
+            error += dot(blur, np.abs(point[terms.index]).sum(axis=1))
+    return normal, point, error
 
 
 def _directions(layout: Layout, drifts: list[Array]) -> Iterator[Array]:
@@ -93,15 +102,15 @@ def find_conflict(layout: Layout, x: Array, drifts: list[Array]) -> Conflict | N
     part = layout.part
     column_unit, row_unit = np.sqrt(part.mass), np.sqrt(part.rate)
     size, load = max(_norm(x * column_unit), layout.magnitudes.least_length), part.links @ x
+    far = 1e4 * size
     for direction in _directions(layout, drifts):
         polish = _polisher(part.links.T, row_unit, 1 / column_unit)
         for _ in range(1 + _POLISHES):
-            rows, slack = _support(part.row_costs, load, direction, row_unit, 1e4 * size)
+            rows, slack, row_error = _support(part.row_costs, load, direction, row_unit, far)
             pull = part.links.T @ rows
-            columns, point = _support(part.agent_costs, x, -pull, column_unit, 1e4 * size)
+            columns, point, error = _support(part.agent_costs, x, -pull, column_unit, far)
             shortfall = -dot(rows, slack) - dot(columns, point)
-            summed = dot(np.abs(rows), np.abs(slack)) + dot(np.abs(columns), np.abs(point))
-            sure = shortfall - 1e-11 * summed - 1e-12 * size
+            sure = shortfall - row_error - error - 1e-12 * size
             doubt = size * _norm((columns + pull) / column_unit)
             if sure > REACH * doubt:
                 return Conflict(rows, layout.to_form(columns, rows), shortfall)

@@ -128,3 +128,15 @@ def test_a_hair_of_infeasibility_is_found():
     problem.solve()
     assert problem.status == "infeasible"
     assert problem.result.conflict.shortfall == pytest.approx(1e-6, rel=1e-3)
+
+
+def test_rounding_inside_a_cone_is_no_certificate():
+    """The prices of these warm solves drift into the cone, where its normal is pure rounding."""
+    points = cp.Parameter((2, 8), value=np.random.default_rng(1).normal(size=(2, 8)))
+    shape, centre = cp.Variable((2, 2), symmetric=True), cp.Variable((2, 1))
+    covers = cp.norm(shape @ points + centre, axis=0) <= 1
+    problem = ap.Problem([ap.Agent("ellipse", cost=-cp.log_det(shape), constraints=[covers])])
+    rng = np.random.default_rng(2)
+    for _ in range(4):
+        assert_agrees_with_cvxpy(problem)
+        points.value = points.value * rng.uniform(0.8, 1.2, points.shape)
