@@ -22,7 +22,11 @@ REACH = 1e6
 _PROMISING = 3.0
 # A projection is trusted to this share of the size of the point that it projects.
 _PROJECTION_ERROR = 1e-12
-_POLISHES, _POLISH_STEPS = 8, 100
+# Sets are probed from this many times that size away: further is sharper, but rounds more.
+_NEAREST, _FARTHEST = 1e4, 1e8
+_POLISHES, _POLISH_STEPS = 40, 100
+# Polishing ends once this many rounds have not halved the doubt.
+_STALLED = 4
 
 
 @dataclass(frozen=True)
@@ -41,21 +45,25 @@ def _norm(vector: Array) -> float:
     return float(np.sqrt(dot(vector, vector)))
 
 
-def _polisher(matrix: Sparse, in_unit: Array, out_unit: Array) -> Callable[[Array, Array], Array]:
-    """A function that corrects the nonzeros of a vector, so that its image gains `miss`.
+def _polished(matrix: Sparse, in_unit: Array, out_unit: Array, vector: Array, miss: Array) -> Array:
+    """Correct the nonzeros of a vector, so that its image gains the nonzeros of `miss`."""
+    missed, right = np.flatnonzero(miss), in_unit * (vector != 0)
+    scaled = sp.diags_array(out_unit[missed]) @ sp.csr_array(matrix)[missed] @ sp.diags_array(right)
+    target = (out_unit * miss)[missed]
+    return vector + right * lsqr(scaled, target, atol=1e-14, btol=1e-14, iter_lim=_POLISH_STEPS)[0]
 
-    Entries of the image that have never missed are left free.
-    """
-    held = np.zeros(matrix.shape[0], dtype=bool)
 
-    def polish(vector: Array, miss: Array) -> Array:
-        held[miss != 0] = True
-        left, right = out_unit * held, in_unit * (vector != 0)
-        scaled = sp.diags_array(left) @ matrix @ sp.diags_array(right)
-        change = lsqr(scaled, left * miss, atol=1e-14, btol=1e-14, iter_lim=_POLISH_STEPS)[0]
-        return vector + right * change
+def _has_stalled(doubts: list[float]) -> bool:
+    earlier = min(doubts[:-_STALLED], default=np.inf)
+    return len(doubts) > _POLISHES or min(doubts[-_STALLED:]) > earlier / 2
 
-    return polish
+
+def _overshoot(costs: Costs) -> Array:
+    """2 where a miss is on one side of a limit, so that the next try has room to spare; else 1."""
+    is_limited = np.isfinite(costs.lower) | np.isfinite(costs.upper)
+    for terms in costs.domain().nonsmooth:
+        is_limited[terms.index] = True
+    return 1.0 + is_limited
 
 
 def _support(
@@ -72,16 +80,18 @@ def _support(
     error = 1e-11 * dot(np.abs(normal), np.abs(point))
     domain = costs.domain()
     if domain.nonsmooth:
-        step, nearest = far / unit**2, at
+        nearest = at
         # From its own projection, the far point's normal is nearer still to the direction.
-        for _ in range(3):
+        for share in (1e-2, 1.0, 1.0, 1.0):
+            step = share * far / unit**2
             distant = nearest + step * direction
             nearest = prox(domain, distant, step / step.max())
         for terms in domain.nonsmooth:
-            normal[terms.index] = ((distant - nearest) / step)[terms.index]
-            point[terms.index] = nearest[terms.index]
-            blur = _PROJECTION_ERROR * np.abs(distant / step)[terms.index].max(axis=1)
-            error += dot(blur, np.abs(point[terms.index]).sum(axis=1))
+            index = terms.index
+            normal[index], point[index] = ((distant - nearest) / step)[index], nearest[index]
+            blur = _PROJECTION_ERROR * np.abs(distant * unit)[index].max(axis=1)
+            lengths = np.abs(normal / unit) + np.abs(point * unit) / far
+            error += dot(blur, lengths[index].sum(axis=1))
     return normal, point, error
 
 
@@ -97,26 +107,30 @@ def _directions(layout: Layout, drifts: list[Array]) -> Iterator[Array]:
                 yield drift / length
 
 
-def find_conflict(layout: Layout, x: Array, drifts: list[Array]) -> Conflict | None:
+def find_conflict(
+    layout: Layout, x: Array, drifts: list[Array], must_stop: Callable[[], object]
+) -> Conflict | None:
     """Test whether one of the multiplier's `drifts` separates the rows from the agents' sets."""
     part = layout.part
     column_unit, row_unit = np.sqrt(part.mass), np.sqrt(part.rate)
     size, load = max(_norm(x * column_unit), layout.magnitudes.least_length), part.links @ x
-    far = 1e4 * size
     for direction in _directions(layout, drifts):
-        polish = _polisher(part.links.T, row_unit, 1 / column_unit)
-        for _ in range(1 + _POLISHES):
+        far, doubts = _NEAREST * size, []
+        while not must_stop():
             rows, slack, row_error = _support(part.row_costs, load, direction, row_unit, far)
             pull = part.links.T @ rows
             columns, point, error = _support(part.agent_costs, x, -pull, column_unit, far)
             shortfall = -dot(rows, slack) - dot(columns, point)
-            sure = shortfall - row_error - error - 1e-12 * size
-            doubt = size * _norm((columns + pull) / column_unit)
+            error += row_error + 1e-12 * size
+            sure, doubt = shortfall - error, size * _norm((columns + pull) / column_unit)
             if sure > REACH * doubt:
                 return Conflict(rows, layout.to_form(columns, rows), shortfall)
-            if not sure > _PROMISING * doubt:
+            doubts.append(doubt)
+            if not sure > _PROMISING * doubt or _has_stalled(doubts):
                 break
-            direction = polish(rows, -columns - pull)
+            far = float(np.clip(0.03 * far * sure / error, _NEAREST * size, _FARTHEST * size))
+            miss = -(columns + pull) * _overshoot(part.agent_costs)
+            direction = _polished(part.links.T, row_unit, 1 / column_unit, rows, miss)
     return None
 
 
@@ -126,15 +140,16 @@ def _receding(costs: Costs, direction: Array) -> Array:
     return np.where(stopped, 0.0, direction)
 
 
-def find_ray(layout: Layout, x: Array, drift: Array, weight: float) -> Array | None:
+def find_ray(
+    layout: Layout, x: Array, drift: Array, weight: float, must_stop: Callable[[], object]
+) -> Array | None:
     """Test whether the cost falls without end along the `drift` of x, while the rows stay met."""
     part, own, rows = layout.part, layout.part.agent_costs, layout.part.row_costs
     sizes, column_unit, row_unit = layout.magnitudes, np.sqrt(part.mass), np.sqrt(part.rate)
     far = REACH * max(sizes.greatest_length, _norm(x * column_unit))
     price = min(sizes.weight * sizes.greatest_length, weight * far)
-    direction, load = drift, part.links @ x
-    polish = _polisher(part.links, 1 / column_unit, row_unit)
-    for _ in range(1 + _POLISHES):
+    direction, load, doubts = drift, part.links @ x, []
+    while not must_stop():
         direction = _receding(own, direction)
         length = _norm(direction * column_unit)
         if not 0 < length < np.inf:
@@ -154,7 +169,9 @@ def find_ray(layout: Layout, x: Array, drift: Array, weight: float) -> Array | N
         doubt = price * _norm((part.links @ moved - slid) * row_unit)
         if second > REACH * doubt:
             return layout.to_form(direction, followed)
-        if not second > _PROMISING * doubt:
+        doubts.append(doubt)
+        if not second > _PROMISING * doubt or _has_stalled(doubts):
             return None
-        direction = polish(direction, followed - image)
+        miss = (followed - image) * np.where(np.isinf(rows.lower) == np.isinf(rows.upper), 1, 2)
+        direction = _polished(part.links, 1 / column_unit, row_unit, direction, miss)
     return None

@@ -12,6 +12,8 @@ from asynppg.backend.operators import formula
 _DENSE_LIMIT = 1500
 _BATCHED_LIMIT, _BATCH_ENTRIES = 64, 4_000_000
 _POWER_STEPS = 12
+#: The most that an agent's size times its rounds of Lanczos may be.
+_LANCZOS_WORK = 400_000
 
 
 def _row_bounds(terms: SmoothTerms) -> Array:
@@ -137,16 +139,14 @@ def _extreme(costs: Costs, factor: Sparse, own: slice, which: str) -> float:
         (size, size), lambda x: diagonal * x + matrix @ x + columns.T @ (columns @ x), dtype=float
     )
     start = np.random.default_rng(0).standard_normal(size)
-    if which == "LA":
-        try:
-            return float(eigsh(operator, 1, which="LA", v0=start, tol=1e-8, maxiter=100)[0][0])
-        except ArpackError:  # The top eigenvalues cluster. Gershgorin's bound is safe.
-            sums = abs(matrix).sum(axis=1) + abs(columns).T @ abs(columns).sum(axis=1)
-            return float((diagonal + sums).max())
+    rounds = int(np.clip(_LANCZOS_WORK // size, 2, 100))
     try:
-        return float(eigsh(operator, 1, which="SA", v0=start, tol=1e-6, maxiter=30)[0][0])
-    except ArpackError:
-        return float(diagonal.min())
+        return float(eigsh(operator, 1, which=which, v0=start, tol=1e-8, maxiter=rounds)[0][0])
+    except ArpackError:  # The eigenvalues cluster at this end. Gershgorin's bounds are safe.
+        centres = diagonal + matrix.diagonal() + columns.power(2).sum(axis=0)
+        sums = diagonal + abs(matrix).sum(axis=1) + abs(columns).T @ abs(columns).sum(axis=1)
+        least = max((2 * centres - sums).min(), diagonal.min())
+        return float(sums.max() if which == "LA" else least)
 
 
 def spectral_norm(matrix: Sparse) -> float:

@@ -92,10 +92,20 @@ def _norm(values: Array) -> float:
     return float(np.sqrt(dot(present, present)))
 
 
+def _share_masses(costs: Costs, mass: Array) -> None:
+    """Give a coordinate that is in no row the units of those that a set ties it to, in place."""
+    for terms in costs.nonsmooth:
+        if terms.operator.uneven_steps and not (own := mass[terms.index]).all():
+            squares = terms.scale**2
+            least = (own / squares).min(axis=1, keepdims=True, initial=np.inf, where=own > 0)
+            mass[terms.index] = np.where((own > 0) | np.isinf(least), own, least * squares)
+
+
 def estimate(
     agent_costs: Costs, row_costs: Costs, curvature: Array, mass: Array, rate: Array
 ) -> Magnitudes:
     """Estimate the weight, and give a `mass`, in place, to each coordinate that is in no row."""
+    _share_masses(agent_costs, mass)
     size, alone = len(mass), np.flatnonzero(mass == 0)
     unit = np.sqrt(np.concatenate([mass, rate]))
     own, rows = _lengths(agent_costs, curvature), _lengths(row_costs, row_costs.diagonal)

@@ -124,7 +124,9 @@ class Restarted:
             return None
         with np.errstate(all="ignore"):
             drifts = [multiplier - before[1], multiplier]
-            if conflict := certificates.find_conflict(run.layout, x, drifts):
+            if conflict := certificates.find_conflict(run.layout, x, drifts, run.limits.cut_short):
                 return "infeasible", {"conflict": conflict}
-            ray = certificates.find_ray(run.layout, x, x - before[0], self.weight)
+            ray = certificates.find_ray(
+                run.layout, x, x - before[0], self.weight, run.limits.cut_short
+            )
         return None if ray is None else ("descent", {"ray": ray})

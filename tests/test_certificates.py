@@ -140,3 +140,19 @@ def test_rounding_inside_a_cone_is_no_certificate():
     for _ in range(4):
         assert_agrees_with_cvxpy(problem)
         points.value = points.value * rng.uniform(0.8, 1.2, points.shape)
+
+
+@networks
+@pytest.mark.parametrize("unbounded_above", [False, True])
+def test_a_budget_below_the_least_cost_is_infeasible(network, unbounded_above):
+    """The certificate is an optimal dual, which the drift of the prices only approaches."""
+    rng, size = np.random.default_rng(1), 30
+    plan, distance = cp.Variable((size, size), nonneg=True), rng.random((size, size)) ** 2
+    bill, supply = cp.sum(cp.multiply(distance, plan)), cp.sum(plan, axis=1)
+    sent, received = supply >= 1 if unbounded_above else supply == 1, cp.sum(plan, axis=0) == 1
+    least = cp.Problem(cp.Minimize(bill), [sent, received]).solve(solver="CLARABEL")
+    depots = ap.Population("depot", constraints=[sent])
+    for share, status in [(0.9, "infeasible"), (1.01, "optimal")]:
+        problem = ap.Problem([depots], [received, bill <= share * least])
+        problem.solve(network=network, max_slots=3000)
+        assert problem.status == status
