@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import asynppg as ap
 from asynppg import demos
@@ -213,3 +214,13 @@ def test_linear_costs_need_an_explicit_beta():
 def test_parameters_against_the_theorem_are_refused(given, complaint):
     with pytest.raises(ap.ModelError, match=complaint):
         make_model(0).problem.solve(method="paper", **given)
+
+
+def test_the_constants_of_a_long_chain_whose_eigenvalues_cluster():
+    size = 30_000
+    x, chain = cp.Variable(size), sp.diags_array([1, -0.5], offsets=[0, 1], shape=(size, size))
+    problem = ap.Problem([ap.Agent("chain", cost=cp.sum_squares(chain @ x - 1))])
+    problem.solve(method="paper", tol=0, max_slots=1)
+    # The symbol of the Hessian is 2 |1 - exp(i t) / 2|^2.
+    assert problem.result.parameters.L[0] == pytest.approx(4.5, rel=1e-3)
+    assert problem.result.parameters.mu[0] == pytest.approx(0.5, rel=1e-3)

@@ -112,3 +112,17 @@ def test_a_nearly_perfect_fit_is_judged_by_what_is_left():
     problem = ap.Problem(agents, ap.consensus(copies, [(0, 1), (1, 2)]))
     assert problem.solve() == pytest.approx(left, rel=1e-5)
     assert problem.status == "optimal"
+
+
+def test_a_cost_that_reaches_the_rows_only_through_a_local_set():
+    """The thermal output has all the cost, and is in no row once its sum has become a set."""
+    demand, runs = 9 + 3 * np.sin(np.arange(6)), []
+    for k in (1e-10, 1, 1e10):
+        water, thermal = cp.Variable(6, nonneg=True), cp.Variable(6, nonneg=True)
+        cost, meets = k * cp.sum_squares(thermal), [water + thermal == demand]
+        grid, stock = ap.Agent("grid", cost=cost, constraints=meets), cp.Variable(bounds=[0, 12])
+        problem = ap.Problem([grid, ap.Agent("lake", variables=[stock])], [cp.sum(water) == stock])
+        problem.solve()
+        np.testing.assert_allclose(thermal.value.sum(), demand.sum() - 12, rtol=1e-5)
+        runs.append(problem.result.slots)
+    assert max(runs) <= 1.5 * min(runs)
