@@ -88,7 +88,8 @@ class Restarted:
             movement = run.team.movement(candidate)
             if run.factored or run.layout.part.tightening == 1:
                 run.team.resize(movement.usual(), self._progress.span)
-            self._weight.balance(movement.x**0.5, movement.multiplier**0.5, run.slot)
+            distances = movement.x**0.5, movement.multiplier**0.5
+            self._weight.balance(*distances, run.slot, self._progress.best)
             run.team.restart(candidate, self.weight)
             run.restarts += 1
             self._epoch_start, self._reference, self._previous = run.slot, error, np.inf

@@ -9,6 +9,9 @@ import numpy as np
 _RANGE, _GUESSED_RANGE = 10.0, 1e7
 # A weight that changes by this factor is still far off, and is revised again at the next check.
 _FAR_OFF, _MOST_REVISIONS = 5.0, 30
+# A weight that rose by _WOUND_UP while the residual stayed above _NOWHERE has left a multiplier
+# that is far too large. A quick fall would turn that into an even larger error in x.
+_WOUND_UP, _NOWHERE, _UNWINDING = 1e3, 1e-2, 2.0
 # How far step sizes may stray from the first ones. While the active set still changes, a narrow
 # span is faster. A run that stalls takes the two by turns.
 _NARROW, _WIDE = 300.0, 1e5
@@ -22,13 +25,16 @@ class Weight:
         self.value, self._suggested = value, suggested
         self.is_far_off, self._revisions = False, 0
         #: The last value that came from movement on both sides.
-        self._balanced = value
+        self._balanced = self._peak = value
 
-    def balance(self, moved: float, turned: float, slot: int) -> None:
+    def balance(self, moved: float, turned: float, slot: int, residual: float) -> None:
         """Go halfway, in logs, to the ratio of the distances in the multiplier and in x."""
         old = self.value
         if moved and turned:
             factor = np.sqrt(np.clip(turned / (moved * old), 1e-4, 1e4))
+            self._peak = max(self._peak, old)
+            if residual > _NOWHERE and self._peak > max(_WOUND_UP * self._suggested, 10 * old):
+                factor = max(factor, 1 / _UNWINDING)
             self.value = self._balanced = _within(old * factor, self._suggested, _RANGE * slot**2)
         elif moved or turned:  # That tells the direction, but not how far to go.
             self.value = _within(old * (10.0 if turned else 0.1), self._balanced, _GUESSED_RANGE)

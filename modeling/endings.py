@@ -5,6 +5,7 @@ import numpy as np
 from asynppg.backend.solve import Outcome, Settings
 from asynppg.modeling.assumptions import name_some
 from asynppg.modeling.result import Conflict
+from asynppg.translators.declaration import Declaration, Origin
 from asynppg.translators.model import Infeasible, Model
 
 LIMITS = {"max_slots": "at max_slots", "time_limit": "at time_limit", "interrupted": "by Ctrl-C"}
@@ -15,10 +16,17 @@ def status_of(reason: str) -> str:
     return "user_limit" if reason in LIMITS else "solver_error" if reason == "diverged" else reason
 
 
+def _condition(declaration: Declaration, origin: Origin) -> str:
+    """A cost can take part in a conflict only through the points at which it is finite."""
+    is_cost = origin.role not in ("constraint", "coupling", "attribute")
+    place = declaration.describe(origin)
+    return f"the domain of {place}" if is_cost else place
+
+
 def describe_conflict(model: Model, found: Infeasible) -> tuple[Conflict, str]:
     declaration, origins = model.declaration, [model.origins[k] for k in found.origins]
     origins.sort(key=lambda origin: origin.party >= 0)
-    places = [declaration.describe(origin) for origin in origins[:_MOST_NAMED]]
+    places = [_condition(declaration, origin) for origin in origins[:_MOST_NAMED]]
     if len(origins) > _MOST_NAMED:
         places.append(f"{len(origins) - _MOST_NAMED:,} more")
     subject = "These cannot all" if len(places) > 1 else "This cannot"

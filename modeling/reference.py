@@ -86,8 +86,10 @@ def run(problem: cp.Problem, solver: str, *, tight: bool) -> str:
     try:
         with quietly():
             problem = _with_plain_objective(problem)
+            # CVXPY cannot put a Parameter's value in its place inside an opaque term.
+            ignore_dpp = not (problem.parameters() and opaque_variables(problem.constraints))
             # A warm start would bring the last attempt's settings with it.
-            problem.solve(solver=solver, ignore_dpp=True, warm_start=False, **options)
+            problem.solve(solver=solver, ignore_dpp=ignore_dpp, warm_start=False, **options)
     except Exception:  # CVXPY and its solvers fail with errors of every kind.
         return "solver_error"
     return problem.status

@@ -156,3 +156,19 @@ def test_a_budget_below_the_least_cost_is_infeasible(network, unbounded_above):
         problem = ap.Problem([depots], [received, bill <= share * least])
         problem.solve(network=network, max_slots=3000)
         assert problem.status == status
+
+
+def test_a_conflict_names_the_domain_that_takes_part():
+    x, y = cp.Variable(name="x"), cp.Variable(name="y")
+    agents = [ap.Agent("a", cost=-cp.log(x)), ap.Agent("b", cost=cp.exp(y), constraints=[y >= 2])]
+    problem = ap.Problem(agents, [x + y <= 1])
+    problem.solve()
+    assert "the domain of the cost term `-log(x)` of agent 'a'" in problem.result.message
+    assert "exp" not in problem.result.message
+
+
+def test_a_conflict_by_a_hair_shows_the_hair():
+    y = cp.Variable(name="y")
+    problem = ap.Problem([ap.Agent("a", constraints=[y >= 1 + 1e-8, y <= 1])])
+    problem.solve()
+    assert "`y >= 1.00000001`" in problem.result.message

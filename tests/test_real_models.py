@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import DELAYED, outside_cases
+from support import DELAYED, assert_agrees_with_cvxpy, outside_cases
 
 import asynppg as ap
 from asynppg.backend import team
@@ -94,3 +94,14 @@ def test_a_steep_smooth_penalty_does_not_stall_the_run(steep):
     problem.solve(max_slots=5000)
     assert problem.status == "optimal"
     np.testing.assert_allclose(x.value, np.minimum(target, 0), atol=1e-2)
+
+
+def test_a_large_gain_does_not_throw_the_iterates_far_off():
+    """The bounded-real lemma. The optimum is a thousand times the size that the data suggests."""
+    rng = np.random.default_rng(3)
+    A, B, C = rng.normal(size=(3, 3)) - 2.5 * np.eye(3), *rng.normal(size=(2, 3, 1))
+    B = B * rng.uniform(0.8, 1.2, B.shape)
+    P, gain = cp.Variable((3, 3), PSD=True), cp.Variable((1, 1))
+    lemma = cp.bmat([[A.T @ P + P @ A + C @ C.T, P @ B], [B.T @ P, -gain]]) << 0
+    problem = ap.Problem.from_cvxpy(cp.Problem(cp.Minimize(gain), [lemma]))
+    assert_agrees_with_cvxpy(problem, tol=1e-4, max_slots=200_000)

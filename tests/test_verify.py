@@ -489,3 +489,12 @@ def test_a_conflict_with_a_cost_s_domain_is_confirmed(cost):
     problem.solve()
     report = problem.verify()
     assert report.ok and report.status == report.reference_status == "infeasible"
+
+
+def test_an_indicator_with_a_parameter_in_a_population():
+    x, cap = cp.Variable(2), cp.Parameter(value=0.5)
+    cost = [cp.sum_squares(x - 1), cp.transforms.indicator([x <= cap])]
+    problem = ap.Problem([ap.Population("p", cost=cost)])
+    assert problem.solve() == pytest.approx(0.5)
+    assert problem.verify().ok
+    assert problem.explain().steps[-1].to_cvxpy().solve() == pytest.approx(0.5)

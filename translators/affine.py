@@ -7,6 +7,8 @@ import scipy.sparse as sp
 
 from asynppg.backend.arrays import Array, Sparse, entry_rows, is_sorted, offsets, spans
 
+#: The most entries that multiplying out one expression may create.
+DENSE_LIMIT = 100_000_000
 _NO_INDEX, _NO_VALUE = np.zeros(0, dtype=np.int32), np.zeros(0)
 
 

@@ -72,6 +72,13 @@ class Translation:
                 active = np.abs(normal).max(axis=1) > floor
                 origins.append(term.origin[active])
                 columns.append(term.argument.columns[active[term.argument.rows // term.size]])
+        for term in self.model.terms:
+            if term.operator.least > -np.inf:
+                at, sign = term.argument.columns, np.sign(term.argument.values)
+                # Its domain counts where it narrows the box, on the side that is pressed.
+                narrows = costs.lower > self.model.lower, costs.upper < self.model.upper
+                active = np.where(sign > 0, narrows[0][at], narrows[1][at])
+                origins.append(term.origin[active & (sign * conflict.columns[at] < -floor)])
         shortfall = conflict.shortfall / np.abs(conflict.rows).max()
         return Infeasible(np.concatenate(origins), model.owner[np.concatenate(columns)], shortfall)
 

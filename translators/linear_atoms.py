@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from asynppg.backend.arrays import Array
 from asynppg.translators import internals as atoms
-from asynppg.translators.affine import Affine, add, stack
+from asynppg.translators.affine import DENSE_LIMIT, Affine, add, stack
 
 if TYPE_CHECKING:
     from asynppg.translators.reader import Reader
@@ -20,6 +20,8 @@ Read = Callable[[cp.Expression], Affine]
 Rule = Callable[["Reader", Any, Read], Affine]
 # A longer cumulative sum gets variables of its own, since its matrix is a full triangle.
 _LONGEST_TRIANGLE = 16
+# So does a sum whose copies would have this many entries, and this many times its own.
+_MOST_COPIED, _MOST_GROWTH = 1_000_000, 20
 
 
 def places(shape: tuple[int, ...]) -> Array:
@@ -38,6 +40,48 @@ def spread(affine: Affine, shape: tuple[int, ...], to: tuple[int, ...]) -> Affin
     return affine.take(flat(np.broadcast_to(places(shape), to)))
 
 
+def _compact(reader: "Reader", affine: Affine, entries: float, given: int) -> Affine:
+    """`affine`, or new variables for it if its use would turn `given` entries into `entries`."""
+    if entries <= max(_MOST_COPIED, _MOST_GROWTH * given):
+        return affine
+    # An atom is only bounded by its stand-in, so it stays where DCP has put it.
+    linear, atom_part = affine.where(affine.columns >= 0), affine.where(affine.columns < 0)
+    copied = entries * len(atom_part.columns) / len(affine.columns)
+    if copied > DENSE_LIMIT:
+        raise reader.error(
+            f"repeats a long sum of atoms, which takes {copied:,.0f} entries, over the limit of "
+            f"{DENSE_LIMIT:,}. Bound that sum by a variable of its own, and use the variable"
+        )
+    named = reader.new_columns(affine.size)
+    with reader.defining():
+        reader.add_rows(linear.with_offset(named.offset) - named, 0.0, 0.0)
+    return add([named, atom_part])
+
+
+def _repeated(reader: "Reader", affine: Affine, size: int) -> Affine:
+    """`affine`, in a form that can be copied into `size` rows."""
+    count = len(affine.columns)
+    return _compact(reader, affine, count * size / max(affine.size, 1), count + size)
+
+
+def _broadcast(reader: "Reader", argument: Any, shape: tuple[int, ...], read: Read) -> Affine:
+    affine, size = read(argument), math.prod(shape)
+    if affine.size == size:
+        return affine
+    return spread(_repeated(reader, affine, size), argument.shape, shape)
+
+
+def _mapped(reader: "Reader", affine: Affine, matrix: Any) -> Affine:
+    """`matrix @ affine`, without multiplying out a product of low rank."""
+    count, is_sparse = len(affine.columns), sp.issparse(matrix)
+    if not affine.is_simple and count * matrix.shape[0] > _MOST_COPIED:
+        uses = np.bincount(matrix.tocsr().indices, minlength=affine.size) if is_sparse else None
+        products = count * matrix.shape[0] if uses is None else uses[affine.rows].sum()
+        entries = min(products, matrix.shape[0] * len(np.unique(affine.columns)))
+        affine = _compact(reader, affine, entries, count + matrix.size)
+    return affine.mapped(matrix)
+
+
 def groups(atom: cp.Expression) -> Array:
     """For an atom with an `axis`: the positions of the argument's entries behind each result."""
     positions, axis = places(atom.args[0].shape), getattr(atom, "axis", None)
@@ -50,7 +94,7 @@ def groups(atom: cp.Expression) -> Array:
 
 def _add(reader: "Reader", atom: Any, read: Read) -> Affine:
     shape = atom.shape
-    return add([spread(read(arg), arg.shape, shape) for arg in atom.args])
+    return add([_broadcast(reader, arg, shape, read) for arg in atom.args])
 
 
 def _scale(reader: "Reader", atom: Any, read: Read) -> Affine:
@@ -62,7 +106,7 @@ def _scale(reader: "Reader", atom: Any, read: Read) -> Affine:
     factor = value.item() if value.size == 1 else flat(np.broadcast_to(value, atom.shape))
     if isinstance(atom, atoms.DivExpression):
         factor = np.divide(1.0, factor)
-    return spread(read(varying), varying.shape, atom.shape).scaled(factor)
+    return _broadcast(reader, varying, atom.shape, read).scaled(factor)
 
 
 def _matmul(reader: "Reader", atom: Any, read: Read) -> Affine:
@@ -81,7 +125,7 @@ def _matmul(reader: "Reader", atom: Any, read: Read) -> Affine:
         matrix = sp.kron(*(pair if on_left else pair[::-1]), format="csr")
     elif not sp.issparse(matrix) and 4 * np.count_nonzero(matrix) < matrix.size:
         matrix = sp.csr_array(matrix)
-    return affine.mapped(matrix)
+    return _mapped(reader, affine, matrix)
 
 
 def _sum(reader: "Reader", atom: Any, read: Read) -> Affine:
@@ -96,7 +140,8 @@ def _sum(reader: "Reader", atom: Any, read: Read) -> Affine:
 
 def _index(reader: "Reader", atom: Any, read: Read) -> Affine:
     chosen = atom.numeric([reader.places(atom.args[0].shape)])
-    return read(atom.args[0]).take(flat(chosen).astype(int, copy=False))
+    affine = _repeated(reader, read(atom.args[0]), atom.size)
+    return affine.take(flat(chosen).astype(int, copy=False))
 
 
 def _slice(reader: "Reader", atom: Any, read: Read) -> Affine:
@@ -173,7 +218,7 @@ _RULES: dict[type, Rule] = {
     cp.reshape: _index,
     cp.transpose: _index,
     cp.broadcast_to: _index,
-    atoms.Promote: lambda reader, atom, read: spread(read(atom.args[0]), (), atom.shape),
+    atoms.Promote: lambda reader, atom, read: _broadcast(reader, atom.args[0], atom.shape, read),
     atoms.Wrap: _unchanged,
     cp.real: _unchanged,
     cp.conj: _unchanged,

@@ -40,7 +40,10 @@ def brief(item: Any) -> str:
 def _constant(value: Any) -> str:
     if np.size(value) == 1 and not hasattr(value, "nnz"):
         number = np.asarray(value).item()
-        return f"{number:g}" if isinstance(number, int | float) else str(number)
+        if not isinstance(number, int | float):
+            return str(number)
+        # A number that only looks round is written out: the difference may be the fault.
+        return f"{number:.15g}" if f"{number:g}" == f"{number:.3g}" else f"{number:g}"
     if isinstance(value, np.ndarray) and value.ndim == 1 and value.size <= 4:
         return f"[{', '.join(map(_constant, value))}]"
     return f"<{'x'.join(map(str, value.shape))} array>"

@@ -7,10 +7,9 @@ from asynppg.backend import operators
 from asynppg.backend.arrays import Array, Sparse, dot, entry_rows
 from asynppg.backend.costs import SmoothTerms
 from asynppg.backend.errors import ModelError
+from asynppg.translators.affine import DENSE_LIMIT
 from asynppg.translators.model import Model, Quadratic, Term
 
-#: The most entries that multiplying out one quadratic form may create.
-DENSE_LIMIT = 100_000_000
 _BLAS_FROM = 5_000
 
 

@@ -110,7 +110,8 @@ class Evaluator:
                 internals.save_value(variable, self._point.values[variable.id])
         try:
             value = internals.dense_value(node)
-        except (AssertionError, ValueError, cp.SolverError):  # Such as a perspective at 0.
+        except (AssertionError, AttributeError, ValueError, cp.SolverError):
+            # Such as a perspective at 0, or one partial_optimize inside another.
             value = np.full(node.shape, np.nan)
         return Sized(value, np.abs(value))
 

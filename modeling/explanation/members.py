@@ -86,6 +86,8 @@ class MemberSpeaker(Speaker):
             return a.total([self.share(part) for part in parts])
         if kind == "NegExpression":
             return -self.share(parts[0])
+        if not isinstance(node, internals.Atom):
+            raise Mixed
         fixed = [k for k, part in enumerate(parts) if part.is_constant()]
         if len(fixed) != len(parts) - 1:
             raise Mixed
