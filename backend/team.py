@@ -19,7 +19,7 @@ from asynppg.backend.schedule import Schedule
 from asynppg.backend.shard import Candidate, Shard
 
 # Below this many nanoseconds a slot, waking a thread costs more than it saves.
-WORK_PER_THREAD = 250_000
+WORK_PER_THREAD = 600_000
 _NOTHING = np.zeros(0)
 
 

@@ -2,7 +2,7 @@
 
     python benchmarks/cluster.py [--units N]
 
-It needs the [cluster] extra, two idle cores, and less than two minutes once the kernels are cached.
+It needs the [cluster] extra, two idle cores, and about three minutes once the kernels are cached.
 """
 
 import argparse
@@ -53,6 +53,10 @@ def timed(problem, **options):
     return Timing(result.slots, result.timings["setup"] + result.timings["solve"])
 
 
+def best_of_three(problem, **options):
+    return min((timed(problem, **options) for _ in range(3)), key=lambda timing: timing.seconds)
+
+
 def report_bytes(client):
     print("Bytes on the dispatch model, two workers, 100 slots")
     print(f"{'agents':>10} {'per slot':>10} {'messages':>10} {'data, once':>12} {'states':>12}")
@@ -86,7 +90,7 @@ def report_overhead(client, slots=1000):
 
 
 def time_clocks(problem, client):
-    return {name: timed(problem, client=client, network=clock) for name, clock in CLOCKS.items()}
+    return {name: best_of_three(problem, client=client, network=n) for name, n in CLOCKS.items()}
 
 
 def report_speed_up(units, local, one, two):
@@ -127,7 +131,7 @@ def main():
     warnings.filterwarnings("ignore", "Asyn-PPG was stopped at max_slots")
     small, large = heavy_dispatch(10), heavy_dispatch(units)
     timed(small)  # Small solves load the compiled code, so that no timing includes that.
-    local = timed(large)
+    local = best_of_three(large)
     with local_client(2) as client:
         time_clocks(small, client)
         report_bytes(client)
