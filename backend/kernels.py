@@ -173,8 +173,9 @@ def _update(
         _prox_blocks(side.nonsmooth, tile, step, out, side.block_work)
     lower, upper = side.lower[side.tile_start[tile] :], side.upper[side.tile_start[tile] :]
     for j in range(len(x)):
-        raised = lower[j] if out[j] < lower[j] else out[j]
-        out[j] = upper[j] if raised > upper[j] else raised
+        low, value, high = lower[j], out[j], upper[j]
+        raised = low if value < low else value
+        out[j] = high if raised > high else raised
 
 
 @inner
@@ -217,6 +218,14 @@ def _push(links: Links, tile: int, x: Array, absolute: bool, load: Array) -> Non
 def _copy(source: Array, target: Array) -> None:
     for j in range(len(source)):
         target[j] = source[j]
+
+
+@inner
+def _copy_where(done: int, count: Array, source: Array, target: Array) -> None:
+    """Copy where `done` < `count`. Both values are read first, so that the loop has no branch."""
+    for j in range(len(target)):
+        new, old = source[j], target[j]
+        target[j] = new if done < count[j] else old
 
 
 @inner
@@ -281,10 +290,10 @@ def run_slots(
             # Within a slot agents hear nothing, so their k-th updates can all be made together.
             for done in range(rounds):
                 _update(agents, tile, x, pull, step, point, out)
+                _copy_where(done, count, out, x)
+                _copy_where(done, early, out, heard[: len(x)])
                 for j in range(len(x)):
-                    x[j] = out[j] if done < count[j] else x[j]
-                    heard[j] = out[j] if done < early[j] else heard[j]
-                    step[j] = step[j] if done + 1 < count[j] else 0.0
+                    step[j] *= done + 1 < count[j]
                 if frame >= 0:
                     _copy(x, frames.x[frame, min(done, frames.x.shape[1] - 1), here])
             for j in range(len(x)):

@@ -14,6 +14,8 @@ from asynppg.backend.network import Network
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MOST_TICKS_IN_A_BATCH = 4_000_000
+# So many agents are drawn side by side, in vector code, and their keys stay in the cache.
+_AGENTS_ABREAST = 1024
 
 
 @inner
@@ -37,36 +39,43 @@ def _draw_delays(seed: int, first: int, most: int, delays: Array) -> None:
 
 
 @kernel
-def _draw_clock(seed: int, first: int, first_agent: int, rates: Array, acts: Array) -> None:
-    slots, agents, width = acts.shape
+def _draw_clock(
+    seed: int, first: int, first_agent: int, rates: Array, acts: Array, scratch: Array
+) -> None:
+    """Fill `acts`, by slot, tick and agent. Without rates, `left` updates remain to be placed."""
+    slots, width, agents = acts.shape
+    keys, drawn, left = scratch[0], scratch[1], scratch[2]
     for slot in range(slots):
         slot_key = _mix(_mix(seed, 0), first + slot)
-        for agent in range(agents):
-            key, ticks = _mix(slot_key, first_agent + agent), acts[slot, agent]
-            drawn = int(_uniform(key, width) * width)
-            if len(rates):
-                count = 0
-                for tick in range(width):
-                    ticks[tick] = _uniform(key, tick) < rates[agent]
-                    count += ticks[tick]
-                ticks[drawn] |= count == 0
-            else:
-                left = drawn + 1
-                for tick in range(width):
-                    ticks[tick] = _uniform(key, tick) * (width - tick) < left
-                    left -= ticks[tick]
+        for start in range(0, agents, len(keys)):
+            abreast, chances = min(len(keys), agents - start), rates[start:]
+            for k in range(abreast):
+                keys[k] = _mix(slot_key, first_agent + start + k)
+                drawn[k] = int(_uniform(keys[k], width) * width)
+                left[k] = drawn[k] + 1
+            for tick in range(width):
+                acting = acts[slot, tick, start:]
+                for k in range(abreast):
+                    luck = _uniform(keys[k], tick)
+                    act = luck < chances[k] if len(rates) else luck * (width - tick) < left[k]
+                    acting[k] = act
+                    left[k] -= act
+            for k in range(abreast):
+                if left[k] > drawn[k]:  # Its rate gave it no tick.
+                    acts[slot, drawn[k], start + k] = True
 
 
 @kernel
 def _count(acts: Array, delays: Array, counts: Array, early: Array) -> None:
-    slots, agents, width = acts.shape
+    slots, width, agents = acts.shape
     for slot in range(slots):
+        for tick in range(width):
+            total = early[slot] if tick < width - delays[slot] else counts[slot]
+            acting = acts[slot, tick]
+            for agent in range(agents):
+                total[agent] += acting[agent]
         for agent in range(agents):
-            count = heard = 0
-            for tick in range(width):
-                count += acts[slot, agent, tick]
-                heard += acts[slot, agent, tick] & (tick < width - delays[slot])
-            counts[slot, agent], early[slot, agent] = count, heard
+            counts[slot, agent] += early[slot, agent]
 
 
 @dataclass(frozen=True)
@@ -114,11 +123,12 @@ class Schedule:
         if given is not None:
             ticks = (first * width + np.arange(slots * width)) % len(given)
             listed = given[ticks, agents.start : agents.stop].reshape(slots, width, len(agents))
-            return np.ascontiguousarray(listed.transpose(0, 2, 1))
-        acts = np.empty((slots, len(agents), width), dtype=bool)
+            return listed.transpose(0, 2, 1)
+        acts = np.empty((slots, width, len(agents)), dtype=bool)
         rates = self.rates[agents.start : agents.stop]
-        _draw_clock(self.network.seed % 2**63, first, agents.start, rates, acts)
-        return acts
+        scratch = np.empty((3, _AGENTS_ABREAST), np.int64)
+        _draw_clock(self.network.seed % 2**63, first, agents.start, rates, acts, scratch)
+        return acts.transpose(0, 2, 1)
 
     def clock_by_tick(self, slots: int) -> Array:
         """The clock of the first slots as `Network` takes it, ticks by agents."""
@@ -130,7 +140,8 @@ class Schedule:
         Both are empty on a synchronous network.
         """
         shape = (0, 0) if self.is_synchronous else (slots, len(agents))
-        counts, early = np.empty(shape, np.int32), np.empty(shape, np.int32)
+        counts, early = np.zeros(shape, np.int32), np.zeros(shape, np.int32)
         if counts.size:
-            _count(self.clock(first, slots, agents), self.delays(first + 1, slots), counts, early)
+            acts = np.ascontiguousarray(self.clock(first, slots, agents).transpose(0, 2, 1))
+            _count(acts, self.delays(first + 1, slots), counts, early)
         return counts, early
