@@ -198,6 +198,10 @@ class Problem:
         target.write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
         return target
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy has no warm start, which is tied to the original's variables."""
+        return {**vars(self), "_memory": None}
+
     def __repr__(self) -> str:
         parts = [
             counted(self._declaration.agent_count, "agent"),

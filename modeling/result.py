@@ -106,6 +106,7 @@ class Result:
 
         It needs x* and the multiplier, which come from CVXPY's centralized solution.
         """
+        self._require_run()
         if not (self.parameters and self._translation and self._outcome):
             raise ModelError(
                 "Theorem 1 bounds a run of method='paper'. Solve with that method first."
@@ -159,6 +160,18 @@ class Result:
                     "apply."
                 )
         return notes
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy keeps the report. The run is tied to the original's variables."""
+        run = {"history": None, "_translation": None, "_outcome": None}
+        return {**vars(self), **run, "assumptions": self.assumptions}
+
+    def _require_run(self) -> None:
+        if self.slots and self._outcome is None:
+            raise ModelError(
+                "A pickled or copied result keeps the report of its run, but not the run itself. "
+                "Use the original, or call solve() again."
+            )
 
     def __repr__(self) -> str:
         return table("Asyn-PPG result", self._rows(), self._notes())

@@ -114,6 +114,7 @@ def _installed(solver: str | None) -> str:
 
 
 def _answer(declaration: Declaration, result: Result) -> Answer:
+    result._require_run()
     assert result._translation is not None and result._outcome is not None
     translation, outcome = result._translation, result._outcome
 

@@ -49,6 +49,7 @@ class Run:
                 "A plot takes a solved asynppg.Problem or its .result, not a "
                 f"{type(source).__name__}. For a CVXPY problem, use Problem.from_cvxpy."
             )
+        result._require_run()
         if result.history is None or not (result._translation and result._outcome):
             raise ModelError(f"No slot ran, so there is nothing to plot. {result.message}")
         start, end = result._outcome.start, result._outcome.ending.point
