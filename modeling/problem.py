@@ -18,6 +18,7 @@ from asynppg.modeling.progress import progress_bar
 from asynppg.modeling.result import Result
 from asynppg.modeling.solving import Memory, announce, solve_declaration
 from asynppg.modeling.verification import Verification, verify
+from asynppg.translators import internals
 
 _SYNONYMS = {"constraints": "coupling", "cost": "shared_cost", "objective": "shared_cost"}
 
@@ -42,6 +43,10 @@ class Problem:
         self._sign = 1.0
         self._result: Result | None = None
         self._memory: Memory | None = None
+        self._reserve_ids()
+
+    def _reserve_ids(self) -> None:
+        internals.reserve_ids(origin.item for origin in self._declaration.origins())
 
     @classmethod
     def from_cvxpy(cls, problem: cp.Problem, agents: Any = None) -> "Problem":
@@ -201,6 +206,10 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         """A pickle or a copy has no warm start, which is tied to the original's variables."""
         return {**vars(self), "_memory": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._reserve_ids()
 
     def __repr__(self) -> str:
         parts = [

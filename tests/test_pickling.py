@@ -5,11 +5,12 @@ import pickle
 
 import cvxpy as cp
 import pytest
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from support import DELAYED
 
 import asynppg as ap
 
-pytestmark = pytest.mark.parametrize(
+each_way = pytest.mark.parametrize(
     "duplicate",
     [lambda held: pickle.loads(pickle.dumps(held)), copy.deepcopy],
     ids=["pickle", "copy"],
@@ -23,6 +24,7 @@ def sharing():
     return ap.Problem([pair, ap.Agent("one", cost=cp.square(y))], [cp.sum(x) + y == total])
 
 
+@each_way
 def test_a_solved_problem_keeps_its_answer_and_solves_on_its_own(duplicate):
     problem = sharing()
     problem.solve(network=DELAYED)
@@ -36,6 +38,7 @@ def test_a_solved_problem_keeps_its_answer_and_solves_on_its_own(duplicate):
 
 
 @pytest.mark.filterwarnings("ignore:Asyn-PPG was stopped")
+@each_way
 def test_a_result_keeps_its_report_and_says_what_it_lost(duplicate):
     problem = sharing()
     problem.solve(method="paper", network=DELAYED, max_slots=20)
@@ -46,6 +49,7 @@ def test_a_result_keeps_its_report_and_says_what_it_lost(duplicate):
             needs_run()
 
 
+@each_way
 def test_a_cvxpy_problem_survives_the_method(duplicate):
     source = sharing().to_cvxpy()
     source.solve(method="asynppg")
@@ -54,6 +58,7 @@ def test_a_cvxpy_problem_survives_the_method(duplicate):
     assert twin.variables()[0].value == pytest.approx([1, 1], rel=1e-5)
 
 
+@each_way
 def test_an_infeasible_problem_keeps_its_conflict(duplicate):
     problem = sharing()
     problem = ap.Problem(problem.agents, [problem.variables()[0] <= 0])
@@ -61,3 +66,19 @@ def test_an_infeasible_problem_keeps_its_conflict(duplicate):
     twin = duplicate(problem)
     assert twin.status == "infeasible" and twin.result.conflict.agents == ("pair",)
     assert twin.verify().ok
+
+
+@pytest.mark.parametrize("as_cvxpy", [False, True])
+def test_new_variables_do_not_take_the_ids_of_unpickled_ones(as_cvxpy):
+    first_id = ID_COUNTER.count
+    xs = [cp.Variable(3) for _ in range(60)]
+    agents = [
+        ap.Agent(f"a{k}", cost=cp.pnorm(x - k % 5, 3) - cp.harmonic_mean(x))
+        for k, x in enumerate(xs)
+    ]
+    problem = ap.Problem(agents, [sum(xs) <= 120])
+    expected = problem.to_cvxpy().solve(solver="CLARABEL")
+    stored = pickle.dumps(problem.to_cvxpy() if as_cvxpy else problem)
+    ID_COUNTER.count = first_id  # As in a fresh process.
+    options = {"method": "asynppg"} if as_cvxpy else {}
+    assert pickle.loads(stored).solve(**options) == pytest.approx(expected, rel=1e-5)

@@ -66,10 +66,6 @@ class Flattening:
         _check_numbers(self.after)
         ownership.adopt_new_columns(self.after, reader.defining_rows)
 
-    def __getstate__(self) -> dict[str, object]:
-        """A copy of the model has variables of its own, so it is read afresh."""
-        return {**vars(self), "_reader": None}
-
     def _read(self, declaration: Declaration, is_generic: bool) -> Reader:
         reader, self._recipes, self._volatile = Reader(declaration, is_generic), {}, None
         for origin in declaration.origins():

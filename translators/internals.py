@@ -1,7 +1,7 @@
 """Everything that relies on more than CVXPY's public interface."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,6 +27,7 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality, Inequality
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.cone2cone import approx
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
@@ -62,6 +63,17 @@ __all__ = [
     "indicator",
     "special_index",
 ]
+
+
+def reserve_ids(items: Iterable[Any]) -> None:
+    """Keep CVXPY from giving a new variable the id of one that was made in another process.
+
+    An expression or a constraint is younger than its parts, so its own id covers theirs.
+    """
+    for item in items:
+        if item is not False:
+            for part in [item] if hasattr(item, "id") else item.variables():
+                ID_COUNTER.count = max(ID_COUNTER.count, part.id + 1)
 
 
 @contextmanager
