@@ -1,6 +1,5 @@
 """The centralized problem, and CVXPY's solvers on it. Only the cross-check uses them."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +16,7 @@ from asynppg.translators.declaration import Declaration
 from asynppg.translators.export import to_cvxpy
 from asynppg.translators.formulas.atom import formulas_in
 from asynppg.translators.model import Model
+from asynppg.translators.silence import silenced
 
 _TIGHT: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-11, "tol_feas": 1e-12, "max_iter": 400},
@@ -29,8 +29,7 @@ _TIGHT: dict[str, dict[str, Any]] = {
 @contextmanager
 def quietly() -> Iterator[None]:
     """Without CVXPY's advice to vectorise or to try another solver, or NumPy's word on NaN."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with silenced(), np.errstate(all="ignore"):
         yield
 
 

@@ -1,6 +1,5 @@
 """Dividing an ordinary CVXPY problem among agents."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from asynppg.modeling.tables import table
 from asynppg.translators import internals
 from asynppg.translators.declaration import Declaration
 from asynppg.translators.naming import brief, kind_of
+from asynppg.translators.silence import silenced
 
 _MOST_LISTED, _MOST_VARIABLES = 20, 6
 
@@ -29,8 +29,7 @@ def split(problem: cp.Problem, given: Any) -> Split:
         raise ModelError(f"from_cvxpy takes a cp.Problem, not {kind_of(problem)}.")
     objective = problem.objective.expr
     terms = list(_terms(-objective if isinstance(problem.objective, cp.Maximize) else objective))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The agents repeat these warnings, with their names.
+    with silenced():  # The agents repeat these warnings, with their names.
         uses = {
             id(item): checks.variables_in([item], "") for item in (*terms, *problem.constraints)
         }

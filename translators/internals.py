@@ -1,6 +1,5 @@
 """Everything that relies on more than CVXPY's public interface."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -36,6 +35,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
 from asynppg.backend.arrays import Array, Sparse
+from asynppg.translators.silence import silenced
 
 __all__ = [
     "AddExpression",
@@ -91,8 +91,7 @@ def values_kept(variables: list[cp.Variable]) -> Iterator[None]:
 def _without_values(expression: cp.Expression) -> Iterator[None]:
     """A conic form derives a starting point from the present values, and fails on some of them."""
     variables = expression.variables()
-    with warnings.catch_warnings(), values_kept(variables):
-        warnings.simplefilter("ignore")
+    with silenced(), values_kept(variables):
         for variable in variables:
             restore_value(variable, None)
         yield
@@ -141,8 +140,7 @@ def jacobian(atom: cp.Expression, position: int, constants: list[Any]) -> Sparse
     variable = cp.Variable(atom.args[position].shape)
     variable.value = np.zeros(variable.shape)
     arguments = [variable if k == position else cp.Constant(c) for k, c in enumerate(constants)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with silenced():
         transposed = atom.copy(arguments).grad[variable]
     return sp.csr_array(transposed.T if sp.issparse(transposed) else np.reshape(transposed, (1, 1)))
 
@@ -210,8 +208,7 @@ def save_outcome(
 
 
 def quiet_value(expression: cp.Expression) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # CVXPY discourages reading a sparse leaf densely.
+    with silenced():  # CVXPY discourages reading a sparse leaf densely.
         return expression.value
 
 
@@ -237,8 +234,7 @@ def total_value(terms: list[cp.Expression]) -> float:
         if not isinstance(node, cp.Constraint) and not node.is_affine():
             stack.extend(node.args)
     # A perspective is evaluated by rescaling its variables, which a failure would leave changed.
-    with warnings.catch_warnings(), values_kept(rescaled):
-        warnings.simplefilter("ignore")
+    with silenced(), values_kept(rescaled):
         try:
             return sum(float(np.sum(term.value)) for term in terms)
         except (AssertionError, ValueError):  # At the edge of a domain, as a perspective at 0.

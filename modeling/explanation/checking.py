@@ -1,6 +1,5 @@
 """Whether somebody's own reformulation is the same problem as the model."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from asynppg.modeling.tables import html_table, table
 from asynppg.translators import internals
 from asynppg.translators.declaration import Declaration
 from asynppg.translators.naming import brief
+from asynppg.translators.silence import silenced
 
 #: How far each pair of opposite targets lies, as a multiple of the size of the optimum.
 _REACHES = (1.0, 3.0, 10.0, 30.0)
@@ -64,8 +64,7 @@ class _Side(NamedTuple):
         """The optimum, with the images pulled toward any targets."""
         pulls = zip(weights, self.images, targets or ())
         cost = self.cost + sum(w * cp.sum_squares(image - target) for w, image, target in pulls)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             try:
                 return float(cp.Problem(cp.Minimize(cost), self.constraints).solve("CLARABEL"))
             except cp.SolverError as error:
