@@ -80,6 +80,8 @@ def test_a_lone_agent_takes_its_scale_from_its_sum(k, total):
     np.testing.assert_allclose(x.value, total / weights / (1 / weights).sum(), rtol=1e-4)
 
 
+# At the largest offset, rounding may keep the gap above tol. Then the run must go on to its limit.
+@pytest.mark.filterwarnings("ignore:Asyn-PPG was stopped")
 @pytest.mark.parametrize("offset", [9e3, 9e5, 9e7])
 @pytest.mark.parametrize(("loss", "optimum"), [(cp.abs, 0.64), (cp.square, 0.41)])
 def test_a_large_offset_does_not_loosen_the_stopping_test(loss, optimum, offset):
