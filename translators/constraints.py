@@ -1,6 +1,6 @@
 """Recognition rules for constraints. Each also says how the constraint's duals are read back."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,15 +14,27 @@ from asynppg.translators.model import Solution
 from asynppg.translators.reader import DualRecipe, Reader
 
 
+class _RowDuals(NamedTuple):
+    """No closure, whose several objects the garbage collector would visit for every constraint."""
+
+    rows: slice
+    shape: tuple[int, ...]
+    least: float
+
+    def __call__(self, found: Solution) -> list[Array]:
+        return [np.maximum(found.rows[self.rows], self.least).reshape(self.shape, order="F")]
+
+
 def read_constraint(reader: Reader, constraint: Any) -> DualRecipe | None:
     if isinstance(constraint, internals.Equality | cp.Zero):
-        affine, shape = reader.affine(constraint.expr), constraint.shape
-        rows = reader.add_rows(affine, 0.0, 0.0)
-        return lambda found: [found.rows[rows].reshape(shape, order="F")]
+        rows = reader.add_rows(reader.affine(constraint.expr), 0.0, 0.0)
+        return _RowDuals(rows, constraint.shape, -np.inf)
     if isinstance(constraint, internals.Inequality | cp.NonPos | cp.NonNeg):
         reading, shape = reader.read(constraint.expr), constraint.shape
         if isinstance(constraint, cp.NonNeg):
             reading = reading._replace(affine=-reading.affine)
+        if not reading.atoms:
+            return _RowDuals(reader.add_rows(reading.affine, -np.inf, 0.0), shape, 0.0)
         multiplier = inequalities.require_nonpositive(reader, reading)
         return lambda found: [np.maximum(multiplier(found), 0).reshape(shape, order="F")]
     if isinstance(constraint, cp.SOC):

@@ -20,8 +20,7 @@ _SLIGHT = 1e-6
 
 
 def require_nonpositive(reader: Reader, reading: Reading) -> Multiplier:
-    if not reading.atoms:
-        return _rows(reader, reading.affine)
+    """For a reading that has atoms."""
     if reader.is_generic and reader.origin in reader.parametric:
         # With no room, the bound would be settled without its atoms, and their links would be lost.
         reading = reading._replace(affine=reading.affine.with_offset(-np.ones(reading.affine.size)))

@@ -139,6 +139,8 @@ def _sum(reader: "Reader", atom: Any, read: Read) -> Affine:
 
 
 def _index(reader: "Reader", atom: Any, read: Read) -> Affine:
+    if atom.size == 1 == atom.args[0].size:
+        return read(atom.args[0])
     chosen = atom.numeric([reader.places(atom.args[0].shape)])
     affine = _repeated(reader, read(atom.args[0]), atom.size)
     return affine.take(flat(chosen).astype(int, copy=False))

@@ -76,6 +76,8 @@ class Reader(Tables):
 
     def value(self, constant: cp.Expression) -> Any:
         """A constant expression's value in floating point. A sparse matrix stays sparse."""
+        if type(constant) is internals.NegExpression:  # As in every `x <= 5`, and quicker so.
+            return -self.value(constant.args[0])
         value = constant.value if type(constant) is cp.Constant else self._evaluate(constant)
         if np.iscomplexobj(value):
             raise self.error("has complex data. State the real and imaginary parts separately")
@@ -102,7 +104,7 @@ class Reader(Tables):
 
     def dense(self, constant: cp.Expression) -> Array:
         value = self.value(constant)
-        return value if isinstance(value, np.ndarray) else value.toarray()
+        return value.toarray() if sp.issparse(value) else np.asarray(value)
 
     def read(self, expression: cp.Expression) -> Reading:
         seen: dict[int, Affine] = {}
@@ -121,7 +123,7 @@ class Reader(Tables):
             elif type(node) is cp.Constant or node.is_constant():
                 affine = Affine.constant(flat(self.dense(node)) if node.size else np.zeros(0))
             elif rule := linear_atoms.rule_for(node):
-                affine = rule(self, node, visit)
+                affine = rule(self, node, visit)  # noqa: F821 (deleted only once it returns)
             else:
                 atoms.append(node)
                 affine = Affine.of_columns(-1 - count, node.size, -1)
@@ -130,7 +132,7 @@ class Reader(Tables):
             return affine
 
         affine = visit(expression)
-        seen.clear()  # `visit` refers to itself, so this would otherwise wait for the collector.
+        del visit  # It refers to itself, and would leave all that it holds to the collector.
         return Reading(affine, atoms)
 
     def once(self, node: cp.Expression, read: Callable[[], Affine]) -> Affine:
