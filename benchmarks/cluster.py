@@ -2,7 +2,7 @@
 
     python benchmarks/cluster.py [--units N]
 
-It needs the [cluster] extra, two idle cores, and about three minutes once the kernels are cached.
+It needs the [cluster] extra, two idle cores, and about five minutes once the kernels are cached.
 """
 
 import argparse
@@ -115,18 +115,18 @@ def report_estimate(units, seconds_per_slot, cpu_per_worker):
         f"\nESTIMATE of a slot on {ESTIMATED_WORKERS} workers at their own pace, not a measurement"
     )
     print(f"{'agents':>12} {'ms, 1 worker':>13} {'ms, all':>10} {'speed-up':>9}")
-    for multiple in (1, 10, 100):
+    for multiple in (0.1, 1, 10):
         alone = multiple * seconds_per_slot
         shared = alone / ESTIMATED_WORKERS + ESTIMATED_WORKERS * cpu_per_worker
         print(
-            f"{multiple * units:12,} {alone * 1e3:13,.0f} {shared * 1e3:10,.0f} "
+            f"{multiple * units:12,.0f} {alone * 1e3:13,.0f} {shared * 1e3:10,.0f} "
             f"{alone / shared:8.1f}x"
         )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--units", type=int, default=200_000, help="agents in the large model")
+    parser.add_argument("--units", type=int, default=1_000_000, help="agents in the large model")
     units = parser.parse_args().units
     warnings.filterwarnings("ignore", "Asyn-PPG was stopped at max_slots")
     small, large = heavy_dispatch(10), heavy_dispatch(units)
