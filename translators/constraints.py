@@ -1,6 +1,7 @@
 """Recognition rules for constraints. Each also says how the constraint's duals are read back."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +15,8 @@ from asynppg.translators.model import Solution
 from asynppg.translators.reader import DualRecipe, Reader
 
 
-class _RowDuals(NamedTuple):
+@dataclass(slots=True)
+class _RowDuals:
     """No closure, whose several objects the garbage collector would visit for every constraint."""
 
     rows: slice
