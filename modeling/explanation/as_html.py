@@ -15,7 +15,7 @@ STYLE = """<style>
   "Cambria Math", math }
 .asynppg .entry { text-align: right; text-align: -webkit-right; padding: 0.1em 0.35em }
 .asynppg .new { color: #c8500f }
-.asynppg .wide { overflow-x: auto; margin: 0.9em 0 }
+.asynppg .wide { overflow: auto hidden; margin: 0.9em 0 }
 .asynppg table { border-collapse: collapse; table-layout: auto; margin: 0; font-size: 0.95em;
   border-top: 2px solid #8889; border-bottom: 2px solid #8889 }
 .asynppg th, .asynppg td { text-align: left; vertical-align: baseline; padding: 0.3em 0.9em }
@@ -24,7 +24,7 @@ STYLE = """<style>
 .asynppg td > div { padding-left: 1em; text-indent: -1em }
 .asynppg td math { text-indent: 0 }
 .asynppg .display { display: grid; grid-template-columns: auto 1fr; gap: 0.5em 1em;
-  align-items: baseline; padding: 0.2em 0 0.2em 1.5em }
+  align-items: baseline; padding: 0.4em 0 0.4em 1.5em }
 </style>"""
 
 
