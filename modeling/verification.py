@@ -8,7 +8,7 @@ import numpy as np
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_number, suggestion
 from asynppg.modeling import reference
-from asynppg.modeling.crosscheck.assessment import Judge
+from asynppg.modeling.crosscheck.assessment import Duals, Judge
 from asynppg.modeling.crosscheck.attempts import Attempts
 from asynppg.modeling.crosscheck.evaluation import Values
 from asynppg.modeling.crosscheck.points import Answer, Comparison, Finding, largest_difference
@@ -20,6 +20,8 @@ from asynppg.translators.declaration import Declaration
 
 # A violation below this share is the rounding of a sum, and not worth a remark.
 _LAST_DIGITS = 1e-13
+# Duals further apart than this, absolutely and relatively, look like a fault unless explained.
+_DUALS_APART = 0.01
 
 
 @dataclass(frozen=True, repr=False)
@@ -146,6 +148,9 @@ def _check_point(
     ours, remarks = comparison.ours, []
     if finding.ok and ours.largest.share > _LAST_DIGITS:
         remarks.append(f"Within the tolerance, the point misses {judge.describe(ours.largest)}.")
+    dual_distance = largest_difference(answer.duals, finding.reference.duals)
+    if finding.ok and dual_distance > _DUALS_APART * max(1.0, _largest_dual(answer.duals)):
+        remarks.append("The duals differ. They need not be unique, so the verdict leaves them out.")
     return _report(
         finding,
         sign,
@@ -154,8 +159,13 @@ def _check_point(
         remarks,
         max_violation=ours.largest.amount,
         distance=largest_difference(answer.values, finding.reference.values),
-        dual_distance=largest_difference(answer.duals, finding.reference.duals),
+        dual_distance=dual_distance,
     )
+
+
+def _largest_dual(duals: Duals) -> float:
+    parts = (part for dual in duals.values() for part in dual)
+    return max((float(np.abs(part).max(initial=0.0)) for part in parts), default=0.0)
 
 
 def _report(

@@ -166,6 +166,13 @@ def test_large_constants_do_not_hide_an_error(padding):
     assert not problem.verify().ok
 
 
+def test_duals_that_differ_get_a_remark_and_still_pass():
+    x = cp.Variable()
+    assert "duals differ" not in repr(alone(cp.square(x), [x >= 1, x <= 9]).verify())
+    report = alone(cp.square(x), [x >= 1, 2 * x >= 2]).verify()
+    assert report.ok and report.dual_distance > 0.1 and "duals differ" in repr(report)
+
+
 def test_another_optimum_passes_unless_it_has_drifted_off_a_constraint():
     x = cp.Variable(3)
     problem = alone(cp.square(x[2] - 1), [x[0] - x[1] == 1])
