@@ -8,9 +8,9 @@ import numpy as np
 from asynppg.backend.arrays import Array
 from asynppg.backend.errors import ModelError, require_number, suggestion
 from asynppg.modeling import reference
-from asynppg.modeling.crosscheck.assessment import Duals, Judge
+from asynppg.modeling.crosscheck.assessment import Judge
 from asynppg.modeling.crosscheck.attempts import Attempts
-from asynppg.modeling.crosscheck.evaluation import Values
+from asynppg.modeling.crosscheck.evaluation import Values, largest_entry
 from asynppg.modeling.crosscheck.points import Answer, Comparison, Finding, largest_difference
 from asynppg.modeling.crosscheck.statuses import StatusCheck
 from asynppg.modeling.result import Result
@@ -149,7 +149,7 @@ def _check_point(
     if finding.ok and ours.largest.share > _LAST_DIGITS:
         remarks.append(f"Within the tolerance, the point misses {judge.describe(ours.largest)}.")
     dual_distance = largest_difference(answer.duals, finding.reference.duals)
-    if finding.ok and dual_distance > _DUALS_APART * max(1.0, _largest_dual(answer.duals)):
+    if finding.ok and dual_distance > _DUALS_APART * max(1.0, largest_entry(answer.duals)):
         remarks.append("The duals differ. They need not be unique, so the verdict leaves them out.")
     return _report(
         finding,
@@ -161,11 +161,6 @@ def _check_point(
         distance=largest_difference(answer.values, finding.reference.values),
         dual_distance=dual_distance,
     )
-
-
-def _largest_dual(duals: Duals) -> float:
-    parts = (part for dual in duals.values() for part in dual)
-    return max((float(np.abs(part).max(initial=0.0)) for part in parts), default=0.0)
 
 
 def _report(

@@ -42,8 +42,14 @@ class Sized(NamedTuple):
         return Sized(*(part.toarray() if sp.issparse(part) else np.asarray(part) for part in self))
 
 
-def largest_entry(values: Values) -> float:
-    return max(float(np.abs(value).max(initial=0.0)) for value in values.values())
+def parts_of(value: Array | list[Array]) -> list[Array]:
+    """A variable's value is one array, and a dual is a list of them."""
+    return value if isinstance(value, list) else [value]
+
+
+def largest_entry(values: Values | dict[int, list[Array]]) -> float:
+    parts = (part for value in values.values() for part in parts_of(value))
+    return max((float(np.abs(part).max(initial=0.0)) for part in parts), default=0.0)
 
 
 def is_opaque(node: Any) -> bool:

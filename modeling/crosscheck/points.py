@@ -8,7 +8,7 @@ import numpy as np
 from asynppg.backend.arrays import Array
 from asynppg.modeling.crosscheck.assessment import ROUNDING, Assessment, Duals, Judge
 from asynppg.modeling.crosscheck.attempts import Reference
-from asynppg.modeling.crosscheck.evaluation import Point, Values, largest_entry
+from asynppg.modeling.crosscheck.evaluation import Point, Values, largest_entry, parts_of
 from asynppg.modeling.crosscheck.floors import Floors
 
 # A point that has drifted far along a flat direction must not widen its own tolerances.
@@ -185,8 +185,7 @@ def largest_difference(ours: Values | Duals, theirs: Values | Duals) -> float:
     """Over the entries that both have. NaN if there are none."""
 
     def entries(value: Array | list[Array]) -> Array:
-        parts = value if isinstance(value, list) else [value]
-        return np.concatenate([np.ravel(part, order="F") for part in parts])
+        return np.concatenate([np.ravel(part, order="F") for part in parts_of(value)])
 
     pairs = [(entries(ours[key]), entries(theirs[key])) for key in ours.keys() & theirs.keys()]
     gaps = [np.abs(a - b).max(initial=0.0) for a, b in pairs if a.size == b.size]
