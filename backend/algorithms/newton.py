@@ -31,7 +31,7 @@ from asynppg.backend.termination.status import Reason, Termination
 #: An answer that rounding keeps from tol counts as inaccurate if it is within this.
 INACCURATE = 1e-4
 _RAY_TOL = 1e-10
-TYPICAL_STEPS, _MOST_SLOTS = 20, 5_000
+TYPICAL_STEPS, _MOST_TRIPS = 20, 5_000
 # The nanoseconds that Python adds to a step.
 _OVERHEAD = 200_000
 _UNMEASURED = Residuals(*[np.inf] * 8)
@@ -140,19 +140,13 @@ class Newton(Algorithm):
         self._visited = visited[-1:]
 
     def _count_trip(self) -> None:
-        run = self.run
-        if run.limit_reached():
-            raise _LimitReached
-        run.slot += run.schedule.round_trip(run.slot)
-        run.messages += 2 * self.form.agent_count
-        if run.slot > run.max_slots:  # The answers would come too late.
-            run.slot = run.max_slots
+        if not self.run.wait_for_answers():
             raise _LimitReached
 
     def iterate(self, saved: tuple[Array, Array] | None) -> Termination:
         """A lost worker takes its multipliers with it, so new workers begin anew."""
         run = self.run
-        run.allow(_MOST_SLOTS)
+        run.allow(run.schedule.slots_for(_MOST_TRIPS))
         run.first_slot = run.slot
         self._visited = [(run.slot, self.start.x[self._arranged.columns], self.start.multiplier)]
         run.recorder.begin(self._arranged, self.start.x)

@@ -8,7 +8,7 @@ import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.network import Network
-from asynppg.backend.network.schedule import Schedule
+from asynppg.backend.network.schedule import RoundTrip, Schedule
 
 #: H. A worker that is four times as fast as the slowest is kept busy.
 SLOT_WIDTH = 4
@@ -71,11 +71,11 @@ class ObservedSchedule(Schedule):
         # Slots overlap anyway, so the time that a batch takes would say nothing of their pace.
         return 1
 
-    def round_trip(self, first: int) -> int:
+    def round_trip(self, first: int) -> RoundTrip:
         """A method that waits for every worker hears them all at once."""
         self.log.divide([range(self.agent_count)])
         self.log.add(0, [1])
-        return 1
+        return RoundTrip(1, 2 * self.agent_count)
 
     def delays(self, first: int, slots: int) -> Array:
         logged = [stretch.table()[:, 0] for stretch in self.log.stretches]

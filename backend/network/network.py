@@ -1,5 +1,6 @@
 """The slot-based asynchronous network, as a user describes it."""
 
+import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 
@@ -9,8 +10,11 @@ from numpy.typing import ArrayLike
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_choice, require_whole, suggestion
 
-_SYMBOLS = {"H": "slot_width", "D": "max_delay"}
+_SYNONYMS = {"H": "slot_width", "D": "max_delay", "latency": "lag", "drop": "loss"}
 WIDEST_SLOT = 100_000
+LONGEST_LAG = 10_000
+#: An outage that ends later than this, or never, is cut to it. No run gets so far.
+_LAST_SLOT = 2**53
 
 
 class Network:
@@ -25,7 +29,11 @@ class Network:
             neither `rates` nor `clock`, an agent's number of updates is uniform in 1..H.
         delay: "worst" (always D), "random" (uniform in 0..D), or a sequence with the delay of
             each slot, which is repeated.
-        seed: Fixes the random clock and delays.
+        seed: Fixes the random clock, the delays, and which messages are late or lost.
+        lag: Each message, to or from an agent, is late by 0 to `lag` whole slots, at random.
+        loss: The chance that a message is dropped, below 1.
+        outages: A mapping from names to lists of (first slot, last slot), in which that agent
+            neither acts nor hears. Slots count from 1, and both ends are included.
 
     Each argument is also an attribute, which may be assigned to between solves.
     """
@@ -36,6 +44,9 @@ class Network:
     clock: Array | None
     delay: str | Array
     seed: int
+    lag: int
+    loss: float
+    outages: dict[str, Array] | None
 
     def __init__(
         self,
@@ -46,11 +57,15 @@ class Network:
         clock: ArrayLike | None = None,
         delay: str | Iterable[int] = "worst",
         seed: int = 0,
+        lag: int = 0,
+        loss: float = 0,
+        outages: Mapping[str, Iterable[tuple[int, int]]] | None = None,
         **unknown: object,
     ) -> None:
         for name in unknown:
             raise ModelError(_no_such_option(name))
-        for name, value in zip(_CHECKS, (slot_width, max_delay, rates, clock, delay, seed)):
+        given = slot_width, max_delay, rates, clock, delay, seed, lag, loss, outages
+        for name, value in zip(_CHECKS, given, strict=True):
             setattr(self, name, value)
         _require_consistent(self)
 
@@ -61,6 +76,10 @@ class Network:
         elif type(self) is Network and not name.startswith("_"):
             warnings.warn(f"This assignment has no effect. {_no_such_option(name)}", stacklevel=2)
         super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle from a release with fewer options gets the defaults of the others."""
+        vars(self).update(vars(Network()) | state)
 
     def __repr__(self) -> str:
         parts = [f"slot_width={self.slot_width}", f"max_delay={self.max_delay}"]
@@ -75,14 +94,37 @@ class Network:
                 parts.append(f"delay={np.array2string(self.delay, separator=', ')}")
             elif self.delay != "worst":
                 parts.append(f"delay={self.delay!r}")
+        parts += [f"{name}={value}" for name in ("lag", "loss") if (value := getattr(self, name))]
+        if self.outages and sum(map(len, self.outages.values())) <= 3:
+            away = {name: list(map(tuple, each.tolist())) for name, each in self.outages.items()}
+            parts.append(f"outages={away}")
+        elif self.outages:
+            parts.append(f"outages=<{len(self.outages)} by name>")
         if self.seed:
             parts.append(f"seed={self.seed}")
         return f"Network({', '.join(parts)})"
 
 
-def checked_copy(network: Network) -> Network:
+def checked_copy(network: Network, **changes: object) -> Network:
     """A copy that later changes to `network` leave alone, checked as a new one is."""
-    return Network(**{name: getattr(network, name) for name in _CHECKS})
+    options = {name: getattr(network, name) for name in _CHECKS}
+    return Network(**(options | changes))
+
+
+def is_random(network: Network) -> bool:
+    """Whether its seed matters."""
+    is_clock_random = _may_skip_ticks(network) and network.slot_width > 1
+    has_random_delays = _is_delay_random(network) and network.max_delay
+    return bool(is_clock_random or has_random_delays or network.lag or network.loss)
+
+
+def _may_skip_ticks(network: Network) -> bool:
+    rates = network.rates.values() if isinstance(network.rates, dict) else [network.rates]
+    return network.clock is None and any(r is None or (r < 1).any() for r in rates)
+
+
+def _is_delay_random(network: Network) -> bool:
+    return isinstance(network.delay, str) and network.delay == "random"
 
 
 def have_same_options(first: Network, second: Network) -> bool:
@@ -97,26 +139,22 @@ def _are_equal(first: ArrayLike | dict[str, Array], second: ArrayLike | dict[str
 
 def options_without_effect(network: Network) -> Iterator[str]:
     """A sentence for each option that the others make idle."""
-    rates = network.rates.values() if isinstance(network.rates, dict) else [network.rates]
-    may_skip_ticks = network.clock is None and any(r is None or (r < 1).any() for r in rates)
-    is_delay_random = isinstance(network.delay, str) and network.delay == "random"
-    if network.slot_width == 1 and network.rates is not None and may_skip_ticks:
+    if network.slot_width == 1 and network.rates is not None and _may_skip_ticks(network):
         yield (
             "rates has no effect with slot_width=1: every agent acts at least once a slot, so all "
             "act on every tick. Raise slot_width."
         )
-    if is_delay_random and not network.max_delay:
+    if _is_delay_random(network) and not network.max_delay:
         yield "delay='random' has no effect with max_delay=0. Raise max_delay."
-    is_clock_random = may_skip_ticks and network.slot_width > 1
-    if network.seed and not is_clock_random and not (is_delay_random and network.max_delay):
+    if network.seed and not is_random(network):
         yield (
             "seed has no effect, because neither this network's clock nor its delays are random. "
-            "A random clock needs slot_width > 1, and random delays need delay='random'."
+            "A random clock needs slot_width > 1, and random delays need delay='random' or lag."
         )
 
 
 def _no_such_option(name: str) -> str:
-    return f"Network has no option {name!r}. {suggestion(_SYMBOLS.get(name, name), _CHECKS)}"
+    return f"Network has no option {name!r}. {suggestion(_SYNONYMS.get(name, name), _CHECKS)}"
 
 
 def _require_consistent(network: Network) -> None:
@@ -124,7 +162,8 @@ def _require_consistent(network: Network) -> None:
     if most > width:
         raise ModelError(
             f"max_delay={most} exceeds slot_width={width}. Asyn-PPG needs D <= H, so that the "
-            "delayed state is at most one slot old: widen the slot or lower the delay."
+            "delayed state is at most one slot old: widen the slot or lower the delay. For "
+            "messages that are whole slots late, use lag."
         )
     if not isinstance(network.delay, str) and network.delay.max() > most:
         raise ModelError(
@@ -212,6 +251,54 @@ def _checked_delay(delay: object) -> str | Array:
     return delays.astype(np.int64)
 
 
+def _checked_lag(given: object) -> int:
+    lag = require_whole("lag", given, 0)
+    if lag > LONGEST_LAG:
+        raise ModelError(
+            f"lag={lag} is over the limit of {LONGEST_LAG:,}: every message on its way is kept. "
+            "Count time in longer slots."
+        )
+    return lag
+
+
+def _checked_loss(given: object) -> float:
+    if isinstance(given, numbers.Real) and not isinstance(given, bool) and 0 <= float(given) < 1:
+        return float(given)
+    raise ModelError(
+        f"loss must be the chance that a message is dropped, at least 0 and below 1, not "
+        f"{given!r}. For 30%, write 0.3. To cut an agent off, use outages."
+    )
+
+
+def _checked_outages(given: object) -> dict[str, Array] | None:
+    if given is None:
+        return None
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise ModelError(
+            "outages must map agents' names to lists of (first slot, last slot), as in "
+            f"{{'plant': [(10, 50)]}}, not {given!r:.60}."
+        )
+    return {name: _stretches(name, stretches) for name, stretches in given.items()}
+
+
+def _stretches(name: str, given: object) -> Array:
+    what = f"The outages of {name!r}"
+    pairs = np.minimum(_numbers(what, given), _LAST_SLOT)
+    if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
+        raise ModelError(
+            f"{what} must be a list of (first slot, last slot), as in [(10, 50)], not "
+            f"{given!r:.60}."
+        )
+    pairs = pairs.reshape(-1, 2)
+    for first, last in pairs.tolist():
+        if not (0 <= first <= last and first.is_integer() and last.is_integer()):
+            raise ModelError(
+                f"{what} include ({first:g}, {last:g}). Give whole slots, counted from 1, with "
+                "the first no later than the last."
+            )
+    return pairs.astype(np.int64)
+
+
 _CHECKS: dict[str, Callable[[object], object]] = {
     "slot_width": _checked_width,
     "max_delay": lambda given: require_whole("max_delay", given, 0),
@@ -219,4 +306,7 @@ _CHECKS: dict[str, Callable[[object], object]] = {
     "clock": _checked_clock,
     "delay": _checked_delay,
     "seed": lambda given: require_whole("seed", given, 0),
+    "lag": _checked_lag,
+    "loss": _checked_loss,
+    "outages": _checked_outages,
 }

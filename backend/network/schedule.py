@@ -1,41 +1,31 @@
-"""The clock and the delays that a network gives one model.
+"""The clock, the delays and the deliveries that a network gives one model."""
 
-Random draws are hashes of (seed, slot, agent), so they do not depend on how a run is cut into
-pieces or divided among threads and workers.
-"""
-
+import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.backend.common.compiled import inner, kernel
+from asynppg.backend.common.compiled import kernel
+from asynppg.backend.network import delivery
+from asynppg.backend.network.delivery import DOWN, UP, Faults, Outages
+from asynppg.backend.network.draws import mix, uniform
 from asynppg.backend.network.network import Network, checked_copy, have_same_options
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+#: No default limit on a run's slots is higher.
+MOST_SLOTS = 1_000_000
+#: The chance of a run of losses that `staleness` does not cover.
+_RARE = 1e-6
 _MOST_TICKS_IN_A_BATCH = 4_000_000
 # So many agents are drawn side by side, in vector code, and their keys stay in the cache.
 _AGENTS_ABREAST = 1024
 
 
-@inner
-def _mix(key: int, salt: int) -> np.uint64:
-    """SplitMix64's output function."""
-    z = np.uint64(key) + (np.uint64(salt) + np.uint64(1)) * _GOLDEN
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
-@inner
-def _uniform(key: int, salt: int) -> float:
-    return np.int64(_mix(key, salt) >> np.uint64(11)) * 2.0**-53
-
-
 @kernel
 def _draw_delays(seed: int, first: int, most: int, delays: Array) -> None:
     for slot in range(len(delays)):
-        delays[slot] = int(_uniform(_mix(~seed, 0), first + slot) * (most + 1))
+        delays[slot] = int(uniform(mix(~seed, 0), first + slot) * (most + 1))
 
 
 @kernel
@@ -46,17 +36,17 @@ def _draw_clock(
     slots, width, agents = acts.shape
     keys, drawn, left = scratch[0], scratch[1], scratch[2]
     for slot in range(slots):
-        slot_key = _mix(_mix(seed, 0), first + slot)
+        slot_key = mix(mix(seed, 0), first + slot)
         for start in range(0, agents, len(keys)):
             abreast, chances = min(len(keys), agents - start), rates[start:]
             for k in range(abreast):
-                keys[k] = _mix(slot_key, first_agent + start + k)
-                drawn[k] = int(_uniform(keys[k], width) * width)
+                keys[k] = mix(slot_key, first_agent + start + k)
+                drawn[k] = int(uniform(keys[k], width) * width)
                 left[k] = drawn[k] + 1
             for tick in range(width):
                 acting = acts[slot, tick, start:]
                 for k in range(abreast):
-                    luck = _uniform(keys[k], tick)
+                    luck = uniform(keys[k], tick)
                     act = luck < chances[k] if len(rates) else luck * (width - tick) < left[k]
                     acting[k] = act
                     left[k] -= act
@@ -78,6 +68,13 @@ def _count(acts: Array, delays: Array, counts: Array, early: Array) -> None:
             counts[slot, agent] += early[slot, agent]
 
 
+class RoundTrip(NamedTuple):
+    """A request to all agents, and their answers."""
+
+    slots: int
+    messages: int
+
+
 @dataclass(frozen=True)
 class Schedule:
     """A network with `rates` (empty, or one an agent) in the order of the model's agents.
@@ -90,10 +87,21 @@ class Schedule:
     rates: Array
     #: The user's object, of which `network` is a copy.
     given: Network | None = field(default=None, kw_only=True)
+    outages: Outages = field(default_factory=Outages.of, kw_only=True)
+
+    @property
+    def is_reliable(self) -> bool:
+        """Whether every message arrives in the slot in which it leaves, as in the paper."""
+        return not (self.network.lag or self.network.loss or len(self.outages.leaves))
 
     @property
     def is_synchronous(self) -> bool:
-        return self.network.slot_width == 1 and self.network.max_delay == 0
+        return self.network.slot_width == 1 and self.network.max_delay == 0 and self.is_reliable
+
+    @property
+    def faults(self) -> Faults:
+        network = self.network
+        return Faults(network.seed % 2**63, network.lag, network.loss, self.outages)
 
     def known_slots(self, wanted: int) -> int:
         """For how many of the first `wanted` slots the clock and the delays can be told."""
@@ -123,6 +131,12 @@ class Schedule:
     def clock(self, first: int, slots: int, agents: range | None = None) -> Array:
         """Who acts when, as booleans indexed by slot, agent and tick."""
         agents = range(self.agent_count) if agents is None else agents
+        acts = self._clock_if_present(first, slots, agents)
+        if len(self.outages.leaves):
+            acts &= self.presence(first, slots, agents)[:, :, None]
+        return acts
+
+    def _clock_if_present(self, first: int, slots: int, agents: range) -> Array:
         width, given = self.network.slot_width, self.network.clock
         if given is not None:
             ticks = (first * width + np.arange(slots * width)) % len(given)
@@ -138,21 +152,64 @@ class Schedule:
         """The clock of the first slots as `Network` takes it, ticks by agents."""
         return self.clock(0, slots).transpose(0, 2, 1).reshape(-1, self.agent_count)
 
-    def round_trip(self, first: int) -> int:
-        """How many slots pass, from the start of `first`, until every agent's answer is heard.
+    def presence(self, first: int, slots: int, agents: range) -> Array:
+        """By slot and agent, whether it is there."""
+        present = np.empty((slots, len(agents)), dtype=bool)
+        delivery.fill_presence(self.outages, first, agents.start, present)
+        return present
+
+    def lateness(self, direction: int, first: int, slots: int, agents: range) -> Array:
+        """By slot of sending and agent: how late the message is, or `LOST`, or `MISSED`."""
+        late = np.zeros((slots, len(agents)), np.int64)
+        if not self.is_reliable:
+            delivery.fill_lateness(self.faults, direction, first, agents.start, late)
+        return late
+
+    def newest_heard(self, direction: int, slots: int, agents: range) -> Array:
+        """By slot from 0 and agent: when the newest message to have arrived was sent, or -1."""
+        late = self.lateness(direction, 0, slots, agents)
+        sent, agent = np.nonzero((late >= 0) & (late + np.arange(slots)[:, None] < slots))
+        newest = np.full(late.shape, -1)
+        np.maximum.at(newest, (sent + late[sent, agent], agent), sent)
+        return np.maximum.accumulate(newest, axis=0)
+
+    @property
+    def staleness(self) -> int:
+        """How many slots old the newest message may be, but for outages and rare runs of losses."""
+        loss = self.network.loss
+        return self.network.lag + (math.ceil(math.log(_RARE) / math.log(loss)) if loss else 0)
+
+    def slots_for(self, round_trips: int) -> int:
+        """A limit that leaves room for so many round trips, and for the outages."""
+        waiting = round_trips * 2 * self.staleness + int(self.outages.returns.max(initial=0))
+        return min(round_trips + waiting, max(round_trips, MOST_SLOTS))
+
+    def round_trip(self, first: int) -> RoundTrip:
+        """From the start of the slot `first`, until every agent's answer is heard.
 
         An agent answers on its first tick. That is a slot late if it is among the last d ticks.
+        Both sides send again in every slot, until one copy has arrived.
         """
-        if not self.network.max_delay:
-            return 1
-        return 1 if self.updates(first, 1, range(self.agent_count))[1].all() else 2
+        everyone = range(self.agent_count)
+        if self.is_reliable:
+            is_late = self.network.max_delay and not self.updates(first, 1, everyone)[1].all()
+            return RoundTrip(2 if is_late else 1, 2 * len(everyone))
+        slots, sent = np.full(len(everyone), first, np.int64), np.zeros(len(everyone), np.int64)
+        delivery.first_arrivals(self.faults, DOWN, slots, sent)
+        ready = slots + 1
+        for slot in np.unique(slots).tolist() if self.network.max_delay else ():
+            ready += (slots == slot) & (self.updates(slot, 1, everyone)[1][0] == 0)
+        delivery.first_arrivals(self.faults, UP, ready, sent)
+        return RoundTrip(int(ready.max()) - first, int(sent.sum()))
 
     def updates(self, first: int, slots: int, agents: range) -> tuple[Array, Array]:
         """By slot and agent: its number of updates (P), and how many the next slot hears of.
 
-        Both are empty on a synchronous network.
+        Both are empty if they would be all ones.
         """
-        shape = (0, 0) if self.is_synchronous else (slots, len(agents))
+        network = self.network
+        is_plain = network.slot_width == 1 and not (network.max_delay or len(self.outages.leaves))
+        shape = (0, 0) if is_plain else (slots, len(agents))
         counts, early = np.zeros(shape, np.int32), np.zeros(shape, np.int32)
         if counts.size:
             acts = np.ascontiguousarray(self.clock(first, slots, agents).transpose(0, 2, 1))

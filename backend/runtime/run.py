@@ -55,6 +55,16 @@ class Run:
         # One slot always runs, so that the iterate lies in every agent's own set.
         return self.limits.cut_short() if self.slot > self.first_slot else None
 
+    def wait_for_answers(self) -> bool:
+        """Spend the slots of a round trip to all agents. False if a limit comes first."""
+        if self.limit_reached():
+            return False
+        trip = self.schedule.round_trip(self.slot)
+        slots = min(trip.slots, self.max_slots - self.slot)
+        self.slot += slots
+        self.messages += trip.messages * slots // trip.slots
+        return slots == trip.slots
+
     def report(self, residuals: Residuals) -> None:
         self.recorder.note(self.slot, residuals)
         if self.progress:

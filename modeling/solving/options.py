@@ -19,6 +19,7 @@ from asynppg.backend.common.errors import (
     suggestion,
 )
 from asynppg.backend.common.stopwatch import STOPWATCH
+from asynppg.backend.network.delivery import Outages
 from asynppg.backend.network.network import Network, checked_copy, options_without_effect
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime import history
@@ -131,7 +132,10 @@ def make_schedule(network: Network | None, declaration: Declaration) -> Schedule
             f"The clock has {network.clock.shape[1]} columns, but the model has {count} agents. "
             "Give it a row for each tick and a column for each agent or population member."
         )
-    return Schedule(network, count, _rates(network.rates, declaration), given=given)
+    away = network.outages or {}
+    outages = Outages.of(list(zip(agents_by_name(declaration, away, "outages"), away.values())))
+    rates = _rates(network.rates, declaration)
+    return Schedule(network, count, rates, given=given, outages=outages)
 
 
 def _rates(given: Array | dict[str, Array] | None, declaration: Declaration) -> Array:

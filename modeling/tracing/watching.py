@@ -118,7 +118,7 @@ class _WatchedPool(Threads):
         report = answer.report if isinstance(answer, Bid) else answer
         load = report.load[: self._rows].copy() if isinstance(report, Report) else None
         slope = self._own_slopes(answer) if isinstance(answer, Bid) else None
-        first, taken = self._slot + 1, self._schedule.round_trip(self._slot)
+        first, taken = self._slot + 1, self._schedule.round_trip(self._slot).slots
         self._slot += taken
         self._note(Trip(first, taken - 1, method, *self._point(), clears, load, slope, mu, lengths))
         return [answer]
