@@ -9,7 +9,6 @@ import numpy as np
 
 import asynppg as ap
 from asynppg.backend.algorithms.base import Start
-from asynppg.backend.algorithms.restarted import Learned
 from asynppg.backend.common import compiled
 from asynppg.backend.runtime.shard import Shard
 
@@ -53,7 +52,7 @@ def factored_from_the_start(problem):
     """Arrange a start at 0 with exact local proxes, which spares a test the slots before them."""
     problem.solve(method="restarted")
     start = problem._memory.start
-    cold = Start(0 * start.x, 0 * start.multiplier, {"restarted": Learned(factored=True)})
+    cold = Start(0 * start.x, 0 * start.multiplier, {"restarted": {"factored": np.array(True)}})
     problem._memory = problem._memory._replace(start=cold)
     return problem
 

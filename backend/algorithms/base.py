@@ -3,16 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.hosts import Host, InProcess
-from asynppg.backend.runtime.run import Limits, Run
-from asynppg.backend.termination.residuals import Residuals
+from asynppg.backend.runtime.run import Limits, Listener, Run
 from asynppg.backend.termination.status import Reason, Termination
+
+#: What a method has learned, as named plain arrays that mean the same on any host and in a file.
+Learned: TypeAlias = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Settings:
     history: str = "auto"
     #: The values of the method's own `options`.
     options: Mapping[str, Any] = field(default_factory=dict)
-    progress: Callable[[int, Residuals], None] | None = None
+    progress: Listener | None = None
     host: Host = field(default_factory=InProcess)
     #: Whether the user chose a network.
     has_network: bool = False
@@ -35,11 +37,26 @@ class Start:
     x: Array
     multiplier: Array
     #: What the last run learned, by the name of its method, for which alone it has a meaning.
-    learned: Mapping[str, Any] = field(default_factory=dict)
+    learned: Mapping[str, Learned] = field(default_factory=dict)
+    #: What it had set up, by the same name. That saves time in this process, and changes no number.
+    kept: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether the user named this start, which otherwise is where the last solve ended.
+    is_given: bool = False
 
     @staticmethod
     def cold(form: StandardForm) -> "Start":
         return Start(np.zeros(form.costs.size), np.zeros(form.row_count))
+
+    def recall(self, method: str, name: str, shape: tuple[int, ...] = ()) -> Array | None:
+        """A learned entry as floats, if it fits. It may be from another model or release."""
+        entry = self.learned.get(method, {}).get(name)
+        if entry is None or entry.shape != shape or entry.dtype.kind not in "biuf":
+            return None
+        return entry.astype(float) if np.isfinite(entry).all() else None
+
+    def number(self, method: str, name: str, default: float = 0.0) -> float:
+        entry = self.recall(method, name)
+        return default if entry is None else float(entry)
 
 
 class Algorithm(ABC):
@@ -60,7 +77,7 @@ class Algorithm(ABC):
         #: Constants that the user may want to see.
         self.parameters: Any = None
         #: Whether it begins from what an earlier run left.
-        self.is_warm = bool(start.learned)
+        self.is_warm = bool(start.learned) or start.is_given
         #: A reason to hand over to another method, given the slots that seem to remain.
         self.should_yield: Callable[[float], bool] = lambda remaining: False
 
@@ -79,9 +96,13 @@ class Algorithm(ABC):
     def end_at(self, saved: tuple[Array, Array], reason: Reason) -> Termination:
         """End at a saved state, measured like any other."""
 
-    @abstractmethod
-    def learned(self, termination: Termination) -> object:
-        """What a later run on a like model should know."""
+    def learned(self, termination: Termination) -> Learned:
+        """What a later run on a like model should know. It reads that with `Start.recall`."""
+        return {}
+
+    def kept(self) -> object:
+        """What a later run in this process need not set up again."""
+        return None
 
     @abstractmethod
     def negligible(self) -> Array:

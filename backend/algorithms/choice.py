@@ -58,6 +58,7 @@ class Chooser:
         self._too_costly = 0.0
         #: Why the method that gave the answer ran.
         self.why = ""
+        self._is_checking_start = False
 
     def _affords_newton(self, budget: float) -> bool:
         """Set Newton's method up, in this process, unless it is plainly over the budget."""
@@ -109,15 +110,25 @@ class Chooser:
                 + 5 * form.row_count
                 + _OVERHEAD
             )
-            if self._affords_newton(slots * pace):
+            if not self._affords_newton(slots * pace):
+                self.why = "Newton's matrices would cost more than gradient steps"
+            elif self._start.is_given and self._start.number(Restarted.name, "solved"):
+                # Only the method that found an answer can tell at once that it still is one.
+                self._is_checking_start = True
+                return self._open_restarted(self._start, -np.inf)
+            else:
                 return self._open_newton()
-            self.why = "Newton's matrices would cost more than gradient steps"
         return self._open_restarted(self._start)
 
     def finish(self, method: Algorithm, ended: Termination) -> tuple[Algorithm, Termination]:
         """Turn to the other method if need be. Returns the one whose answer stands, with it."""
         run = self._run
-        if isinstance(method, Restarted) and self._has_given_up(ended):
+        if self._is_checking_start and ended.reason is Reason.STALLED:
+            method = self._open_newton()
+            ended = drive(method)
+        elif self._is_checking_start:
+            self.why = "it had found the start"
+        elif isinstance(method, Restarted) and self._has_given_up(ended):
             if not self._affords_newton(np.inf):
                 return method, ended
             self.why = f"{method.title} was still far from tol after {run.slot:,} slots"

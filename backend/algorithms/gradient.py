@@ -90,7 +90,7 @@ class ProximalGradient(Algorithm):
         self.run.first_slot, self._batch = self.run.slot, 1
         self._coordinator.start(x, multiplier, self.weight)
         # This compiles what `_end_here` needs, which would otherwise hold up an early stop.
-        self._coordinator.measure("current", False, self._scale.floors)
+        self._first_reading = self._coordinator.measure("current", False, self._scale.floors)
 
     def iterate(self, saved: tuple[Array, Array] | None) -> Termination:
         self._begin(*(saved or (self.start.x[self.layout.columns], self.start.multiplier)))
@@ -107,9 +107,6 @@ class ProximalGradient(Algorithm):
         self.open(InProcess())
         self._begin(*saved)
         return self._end_here(reason)
-
-    def learned(self, termination: Termination) -> object:
-        return None
 
     def negligible(self) -> Array:
         floor, subproblem = self._scale.floors[0], self.layout.subproblem

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asynppg.backend.algorithms.base import Algorithm, Settings, Start
+from asynppg.backend.algorithms.base import Algorithm, Learned, Settings, Start
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.linalg.threads import one_blas_thread
 from asynppg.backend.local.lowering import lower
+from asynppg.backend.local.messages import Interior
 from asynppg.backend.problem.arrangement import Arrangement
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.clearing import Clearing
@@ -41,51 +42,42 @@ class _LimitReached(Exception):
     pass
 
 
-class Learned(NamedTuple):
+class Kept(NamedTuple):
     """The agents with their orderings, if they are in this process, and the equilibration."""
 
     clearing: Clearing
     balance: Balance
     arranged: Arrangement
-    #: Whether the agents stand at an answer, or were stopped on their way to one.
-    is_solved: bool
-    is_unfinished: bool
 
 
 class Newton(Algorithm):
     name, title = "newton", "Newton decomposition"
-    advice = (
-        "Raise the limit, or loosen tol. Unless it ran on a cluster, a solve goes on from here."
-    )
 
     def __init__(self, form: StandardForm, run: Run, settings: Settings, start: Start) -> None:
         super().__init__(form, run, settings, start)
         #: The points that the agents stood at, each with the slot in which they reached it.
         self._visited: list[tuple[int, Array, Array]] = []
-        learned: Learned | None = start.learned.get(self.name)
-        self._arranged = own = Arrangement.of(form, earlier=learned.arranged if learned else None)
+        kept: Kept | None = start.kept.get(self.name)
+        self._arranged = own = Arrangement.of(form, earlier=kept.arranged if kept else None)
         self._program = lower(own.links, own.agent_costs, own.row_costs, own.owner, own.row_owner)
-        is_alike = learned is not None and learned.clearing.program.has_shape_of(self._program)
-        self._reused = last = learned if is_alike else None
+        is_alike = kept is not None and kept.clearing.program.has_shape_of(self._program)
+        self._reused = last = kept if is_alike else None
         is_same = last and np.array_equal(last.clearing.program.values, self._program.values)
         self._balance = last.balance if last and is_same else balance(self._program)
         self._units = choose_units(self._program, self._balance)
         constant = form.costs.constant + form.local.costs.constant
         self._scale = ToleranceScale.of_program(self._program, self._units, constant)
+        self._checksum = self._program.checksum()
+        #: Where the agents stood at the end, if a later run can begin there.
+        self._interior: Interior | None = None
 
     def open(self, host: Host, most_work: float = np.inf) -> None:
         """Raises `TooLarge` rather than spend over `most_work` nanoseconds on a factorisation."""
         self._is_local = type(host) is InProcess
-        self._origin: Origin = "cold"
         self._loss: WorkerLost | None = None
         if (last := self._reused) and self._is_local:
             self._clearing = last.clearing
-            has_point = last.is_solved or last.is_unfinished
-            if has_point and last.clearing.program.has_numbers_of(self._program):
-                self._origin = "here"
-            else:
-                self._origin = "warm" if last.is_solved else "cold"
-                self._clearing.reload(self._program, self._units)
+            self._clearing.reload(self._program, self._units)
         else:
             make_pool = partial(host.pool, saved=(self.start.x, self.start.multiplier))
             given = self._program, self._units, host.shard_count, make_pool, most_work
@@ -94,7 +86,6 @@ class Newton(Algorithm):
             except WorkerLost as loss:  # `iterate` reports it, like any later one.
                 self._loss = loss
                 return
-        self.is_warm = self._origin != "cold"
         program = self._program
         step = self._clearing.work + 40 * len(program.linear) + 10 * len(program.a) + _OVERHEAD
         #: Roughly the nanoseconds of a whole solve.
@@ -104,14 +95,43 @@ class Newton(Algorithm):
         if not self._loss:
             self._clearing.pool.close()
 
-    def learned(self, termination: Termination) -> Learned | None:
-        if not self._is_local:
-            return None
-        reason = termination.reason
-        is_unfinished = reason.is_limit and self._path.is_under_way
-        return Learned(
-            self._clearing, self._balance, self._arranged, reason is Reason.OPTIMAL, is_unfinished
+    def learned(self, termination: Termination) -> Learned:
+        if self._interior is None:
+            return {}
+        numbers = {
+            "checksum": self._checksum,
+            "solved": termination.reason is Reason.OPTIMAL,
+            "leaves_open": self._path.leaves_open,
+            "row_floor": self._scale.floors[0],
+            "column_floor": self._scale.floors[1],
+        }
+        return {name: np.array(n) for name, n in numbers.items()} | self._interior._asdict()
+
+    def kept(self) -> Kept | None:
+        return Kept(self._clearing, self._balance, self._arranged) if self._is_local else None
+
+    def _take_up_start(self, path: Path) -> Origin:
+        """Put the agents where an earlier run ended, if that helps."""
+        start, name = self.start, self.name
+        is_same = start.number(name, "checksum", -1) == self._checksum
+        if not is_same and not start.number(name, "solved"):
+            return "cold"
+        sizes = zip(Interior._fields, self._program.interior_sizes())
+        found = [part for f, size in sizes if (part := start.recall(name, f, (size,))) is not None]
+        if len(found) < len(Interior._fields):
+            return "cold"
+        if not self._clearing.set_interior(Interior(*found), self._scale.floors, is_same):
+            return "cold"
+        if not is_same:
+            return "warm"
+        path.leaves_open |= bool(start.number(name, "leaves_open"))
+        # A floor that is too high makes no test easier: `judge` corrects for it.
+        floors = start.number(name, "row_floor"), start.number(name, "column_floor")
+        self._scale.floors = (
+            max(floors[0], self._scale.floors[0]),
+            max(floors[1], self._scale.floors[1]),
         )
+        return "here"
 
     def negligible(self) -> Array:
         own, floor = self._arranged, self._scale.floors[0]
@@ -143,7 +163,8 @@ class Newton(Algorithm):
         run = self.run
         if run.limit_reached():
             raise _LimitReached
-        run.slot += run.schedule.round_trip(run.slot)
+        run.trips.append(range(run.slot, run.slot + run.schedule.round_trip(run.slot)))
+        run.slot = run.trips[-1].stop
         run.messages += 2 * self.form.agent_count
         if run.slot > run.max_slots:  # The answers would come too late.
             run.slot = run.max_slots
@@ -174,8 +195,9 @@ class Newton(Algorithm):
 
     def _converge(self, path: Path) -> Termination:
         # Own lengths are quicker, and a common one is what the theory of these methods covers.
-        own = path.allows_own_lengths
-        attempts: list[tuple[Origin, bool]] = [(self._origin, own), ("cold", own), ("wide", False)]
+        own, first = path.allows_own_lengths, self._take_up_start(path)
+        self.is_warm = first != "cold"
+        attempts: list[tuple[Origin, bool]] = [(first, own), ("cold", own), ("wide", False)]
         for origin, own_lengths in dict.fromkeys(attempts):
             path.follow(origin, own_lengths=own_lengths)
             if not path.has_arrived:
@@ -254,6 +276,8 @@ class Newton(Algorithm):
         if not path.has_arrived:
             self.run.report(path.best)
         answer, subgradient = path.answer()
+        if reason is Reason.OPTIMAL or (reason.is_limit and path.is_under_way):
+            self._interior = self._clearing.interior()
         x, multiplier = self._split(answer)
         self._record_up_to(x, multiplier)
         return Termination(

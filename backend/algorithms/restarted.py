@@ -1,11 +1,10 @@
 """The Asyn-PPG update, restarted around an estimate of the multiplier."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from asynppg.backend.algorithms.base import Settings, Start
+from asynppg.backend.algorithms.base import Learned, Settings, Start
 from asynppg.backend.algorithms.gradient import VERDICT_LAG, ProximalGradient
 from asynppg.backend.algorithms.tuning import Progress, Weight
 from asynppg.backend.common.arrays import Array
@@ -25,12 +24,10 @@ _FIRST_CERTIFICATE = 100
 FIRST_FACTORING, _BRISK = 1000, 30.0
 #: The most multiplications that a factorisation may take, by the envelope's bound.
 FACTORING_LIMIT = 2e10
-
-
-class Learned(NamedTuple):
-    #: The weight, as a multiple of the one that the data suggests.
-    weight: float = 1.0
-    factored: bool = False
+# A start whose residual has grown by this factor since its run ended is for new data.
+_NEW_DATA = 10.0
+# Learned factors are kept within this range, whatever a file says.
+_SANE = 1e-12, 1e12
 
 
 class Restarted(ProximalGradient):
@@ -38,20 +35,77 @@ class Restarted(ProximalGradient):
 
     def __init__(self, form: StandardForm, run: Run, settings: Settings, start: Start) -> None:
         super().__init__(form, run, settings, start)
-        learned: Learned = start.learned.get(self.name, Learned())
-        # The last weight is a guide, but the end of a run tunes it to errors that are now gone.
-        self.weight *= float(np.clip(learned.weight, 1e-3, 1e3))
-        self.factored, self._factor_early = False, learned.factored
+        self.weight *= float(np.clip(start.number(self.name, "weight", 1.0), *_SANE))
+        self.factored, self._factor_early = False, bool(start.number(self.name, "factored"))
+        #: The slots of the unfinished runs that this one takes up.
+        self._earlier_slots = start.number(self.name, "slots")
+        #: Whether the start is still to be checked, and whether the sizes have left the first ones.
+        self._checks_start, self._is_stretched = start.is_given, False
+        self._stretch = self._recalled_stretch()
+        if start.number(self.name, "solved") and not start.is_given:
+            self._expect_new_data()
+
+    def _recalled_stretch(self) -> tuple[Array, Array] | None:
+        row_count, size = self.layout.links.shape
+        columns = self.start.recall(self.name, "column_stretch", (size,))
+        rows = self.start.recall(self.name, "row_stretch", (row_count,))
+        if columns is None or rows is None:
+            return None
+        return np.clip(columns, *_SANE), np.clip(rows, *_SANE)
+
+    def _expect_new_data(self) -> None:
+        """The steps were tuned to the last small errors. Half the weight's tuning does better."""
+        suggested, self._stretch = self.layout.magnitudes.weight, None
+        self.weight = suggested * float(np.clip((self.weight / suggested) ** 0.5, 1e-3, 1e3))
 
     def learned(self, termination: Termination) -> Learned:
-        weight = self.weight / self.layout.magnitudes.weight
-        # It was tuned to the last small errors. For new data, half of that tuning does better.
-        return Learned(
-            weight**0.5 if termination.reason is Reason.OPTIMAL else weight, self.factored
-        )
+        """The weight and the sizes are multiples of those that the data suggests."""
+        is_solved = termination.reason is Reason.OPTIMAL
+        entries = {
+            "weight": self.weight / self.layout.magnitudes.weight,
+            "factored": self.factored or self._factor_early,
+            "residual": termination.residuals.worst,
+            "solved": is_solved,
+            "slots": 0.0 if is_solved else self._earlier_slots + self.run.slot,
+        }
+        stretch = dict(zip(("column_stretch", "row_stretch"), self._stretch or ()))
+        return {name: np.array(entry) for name, entry in entries.items()} | stretch
+
+    def _begin(self, x: Array, multiplier: Array) -> None:
+        self._is_stretched = self._stretch is not None
+        if self._stretch:
+            self._coordinator.set_stretch(*self._stretch)
+        super()._begin(x, multiplier)
+
+    def _end(self, reason: Reason, candidate: Candidate, residuals: Residuals) -> Termination:
+        # Under exact local proxes, the sizes are those of other coordinates.
+        has_sizes = self._is_stretched and not self.factored
+        self._stretch = self._coordinator.stretch() if has_sizes else None
+        return super()._end(reason, candidate, residuals)
+
+    def _check_start(self) -> Termination | None:
+        """End at once if the start is an answer, and loosen the steps if it no longer is one."""
+        run, start, self._checks_start = self.run, self.start, False
+        self._scale.judge(self._first_reading)  # It sets the floors.
+        residuals = self._measure("current")
+        if run.accepts(residuals):
+            self._advance(VERDICT_LAG, self._damping)
+            run.report(residuals)
+            return self._end(Reason.OPTIMAL, "current", residuals)
+        if self.should_yield(np.inf):
+            return self._end(Reason.STALLED, "current", residuals)
+        near = _NEW_DATA * max(start.number(self.name, "residual"), run.limits.tol)
+        if start.number(self.name, "solved") and residuals.worst > near:
+            if self._stretch:
+                self._coordinator.set_stretch(*map(np.ones_like, self._stretch))
+            self._expect_new_data()
+            self._begin(start.x[self.layout.columns], start.multiplier)
+        return None
 
     def _converge(self) -> Termination:
         run = self.run
+        if self._checks_start and (ended := self._check_start()):
+            return ended
         self._weight, self._progress = (
             Weight(self.weight, self.layout.magnitudes.weight),
             Progress(),
@@ -60,7 +114,7 @@ class Restarted(ProximalGradient):
         self._reference = self._previous = np.inf
         self._next_certificate = run.slot + _FIRST_CERTIFICATE
         self._factor_early |= self.factored
-        self._next_phase: float = 0 if self._factor_early else FIRST_FACTORING
+        self._next_phase: float = 0 if self._factor_early else FIRST_FACTORING - self._earlier_slots
         self._snapshot: tuple[Array, Array] | None = None
         while True:
             epoch = run.slot - self._epoch_start
@@ -108,6 +162,7 @@ class Restarted(ProximalGradient):
             movement = self._coordinator.movement(candidate)
             if self.factored or self.layout.subproblem.tightening == 1:
                 self._coordinator.resize(movement.usual(), self._progress.span)
+                self._is_stretched = True
             distances = movement.x**0.5, movement.multiplier**0.5
             self._weight.balance(*distances, run.slot, self._progress.best)
             self.weight = self._weight.value

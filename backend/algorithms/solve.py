@@ -69,7 +69,7 @@ def solve(
     termination = drive(method)
     if chooser:
         method, termination = chooser.finish(method, termination)
-    learned = {method.name: method.learned(termination)}
+    learned, kept = {method.name: method.learned(termination)}, {method.name: method.kept()}
     if termination.reason is Reason.OPTIMAL and is_lost_in_rounding(
         form.costs, termination.point.x, termination.residuals, settings.limits.tol
     ):
@@ -80,7 +80,7 @@ def solve(
         conflict, failure = found.termination.conflict, found.termination.failure
         termination = replace(termination, reason=reason, conflict=conflict, failure=failure)
         run.slot += found.run.slot
-    resume = Start(termination.point.x, termination.point.multipliers, learned)
+    resume = Start(termination.point.x, termination.point.multipliers, learned, kept)
     why, negligible = chooser.why if chooser else "", method.negligible()
     return Outcome(
         termination,
@@ -102,4 +102,7 @@ def _look_for_feasible_point(
     """A ray proves nothing until a feasible point is found."""
     most = settings.limits.max_slots
     limits = replace(settings.limits, max_slots=most and max(most - slots_used, 1))
-    return solve(form.domain(), schedule, replace(settings, limits=limits, history="none"), None)
+    settings = replace(settings, limits=limits, history="none")
+    if listen := settings.progress:
+        settings = replace(settings, progress=lambda slot, found: listen(slots_used + slot, found))
+    return solve(form.domain(), schedule, settings, None)

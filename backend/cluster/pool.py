@@ -19,9 +19,9 @@ from asynppg.backend.common.stopwatch import STOPWATCH
 from asynppg.backend.runtime.remote import ClusterError, Traffic, WorkerLost
 from asynppg.backend.runtime.run import Limits
 
-_KINDS = {"build": "data"} | dict.fromkeys(
-    ["start", "iterate", "last_step", "measured", "answer"], "states"
-)
+_WHOLE_STATES = ["start", "iterate", "last_step", "measured", "answer"]
+_LEARNED = ["stretch", "set_stretch", "interior", "set_interior"]
+_KINDS = {"build": "data"} | dict.fromkeys(_WHOLE_STATES + _LEARNED, "states")
 _POLL_SECONDS = 0.05
 # After Ctrl-C or the time limit, the workers have this long for an answer.
 _GRACE_SECONDS = 1.0

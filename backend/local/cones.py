@@ -61,6 +61,10 @@ class Cone(ABC):
     def pattern(self, extra: Array) -> tuple[Array, Array]:
         return pairs_within(self.index)
 
+    def holds(self, s: Array, z: Array) -> bool:
+        """Whether s is inside the cone, and z inside its dual."""
+        return bool((self.depth(s) < 0).all() and (self.depth(z) < 0).all())
+
     def shortfall(self, point: Array) -> Array:
         return (self.depth(point[self.index]) / self._length)[:, 0]
 

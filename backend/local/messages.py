@@ -1,4 +1,4 @@
-"""All that passes between the agents' solvers and the coordinator during a solve."""
+"""All that passes between the agents' solvers and the coordinator in a solve."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -64,6 +64,21 @@ class Survey(NamedTuple):
     largest: tuple[float, float, float]
     #: The sums of their squares, and their number.
     sums: tuple[float, float, int]
+
+
+class Interior(NamedTuple):
+    """Where agents stand: the point, and what belongs to the bounds and the cones.
+
+    The lower bounds come first, and then the upper ones, each in the order of their variables.
+    """
+
+    point: Array
+    #: For each bound: s, z, and whether s has been falling faster than z.
+    room: Array
+    bound_multiplier: Array
+    falls: Array
+    #: z, for each variable that is in a cone.
+    cone_multiplier: Array
 
 
 class Move(NamedTuple):

@@ -62,6 +62,9 @@ class Nonsymmetric(Cone):
             low, high = np.where(inside, low, middle), np.where(inside, middle, high)
         return high
 
+    def holds(self, s: Array, z: Array) -> bool:
+        return bool((self._margin(s) > 0).all() and (self._dual_margin(z) > 0).all())
+
     def scale(self, diagonal: Array, extra: Array) -> Array:
         s, z, inverse = self.s, self.z, self._inverse
         self._barrier_hessian = hessian = self._hessian(s)
@@ -93,7 +96,7 @@ class Nonsymmetric(Cone):
     def rates(self, ds: Array, dz: Array, is_final: bool) -> tuple[float, float]:
         def is_safe(length: float) -> bool:
             s, z = self.s + length * ds, self.z + length * dz
-            if not ((self._margin(s) > 0).all() and (self._dual_margin(z) > 0).all()):
+            if not self.holds(s, z):
                 return False
             if not is_final:
                 return True

@@ -1,5 +1,6 @@
 """The agents' problems as the local solver takes them: equations, bounds, cones, smooth terms."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -118,14 +119,24 @@ class Program:
             and all(map(np.array_equal, shape(self), shape(other)))
         )
 
-    def has_numbers_of(self, other: "Program") -> bool:
-        """Whether two programs of one shape are the same."""
+    def checksum(self) -> int:
+        """It tells whether a program of the same shape has the same numbers."""
+        total = 0
+        costs = self.linear, self.lower, self.upper, self.diagonal, self.log_weight, self.values
+        for numbers in (*costs, *(part for family in self.families for part in family[3:])):
+            total = zlib.crc32(np.ascontiguousarray(numbers).ravel().data, total)
+        return total
 
-        def numbers(p: Program) -> list[Array]:
-            families = [part for family in p.families for part in family[3:]]
-            return [p.linear, p.lower, p.upper, p.diagonal, p.log_weight, p.values, *families]
+    def holders(self) -> tuple[Array, Array]:
+        """The variable of each bound, lower ones first, and the sorted variables in cones."""
+        ends = [np.flatnonzero(np.isfinite(end)) for end in (self.lower, self.upper)]
+        cones = [family.variables.ravel() for family in self.families if family.is_cone]
+        return np.concatenate(ends), np.sort(np.concatenate([ends[0][:0], *cones]))
 
-        return all(map(np.array_equal, numbers(self), numbers(other)))
+    def interior_sizes(self) -> tuple[int, ...]:
+        """The length of each array of an `Interior`."""
+        bounds, in_cones = map(len, self.holders())
+        return len(self.linear), bounds, bounds, bounds, in_cones
 
     def recession(self, curvature: Array) -> "Program":
         """One of the same shape, whose solution is a direction of endless descent, or else 0.

@@ -17,7 +17,7 @@ from asynppg.backend.local import barrier
 from asynppg.backend.local.barrier import Bounds, Equations, Nodes, Units
 from asynppg.backend.local.cones import Cone, SecondOrder, Semidefinite
 from asynppg.backend.local.functions import Function
-from asynppg.backend.local.messages import Bid, Move, Outline, Pair, Reach, Report, Survey
+from asynppg.backend.local.messages import Bid, Interior, Move, Outline, Pair, Reach, Report, Survey
 from asynppg.backend.local.nonsymmetric import Exponential, Power
 from asynppg.backend.local.program import Program
 from asynppg.backend.local.system import NewtonSystem
@@ -182,8 +182,8 @@ class LocalSolver:
     def recentre(self, mu: float, floors: Pair, softening: Pair) -> Bid | None:
         """Start near the last answer: a bound keeps the larger of its room and multiplier."""
         bounds, unit = self._bounds, self._units.value[self._bounds.variable]
-        held = np.maximum(-bounds.sign * self._nodes.normal[bounds.variable], 1e-300)
-        self._place(np.minimum(np.sqrt(mu), mu * bounds.weight / (held * unit)), mu, np.sqrt(mu))
+        margin = np.minimum(np.sqrt(mu), mu * bounds.weight / (bounds.z * unit))
+        self._place(margin, mu, np.sqrt(mu))
         return self.bid(floors, softening)
 
     def _measure(
@@ -335,6 +335,39 @@ class LocalSolver:
     def answer(self, name: int) -> tuple[Array, Array]:
         """A point that `check` has measured, and the subgradient of h at its x."""
         return self._answers[name]
+
+    def interior(self) -> Interior:
+        bounds, of_cones = self._bounds, np.zeros(self._program.size if self._cones else 0)
+        falls = bounds.ds * bounds.z < bounds.dz * bounds.s
+        if self._is_centring:
+            falls = self._state[:-1] != barrier.SLACK
+        for cone in self._cones:
+            of_cones[cone.index] = cone.z
+        in_cones = self._program.holders()[1] if self._cones else slice(0)
+        return Interior(self.iterate(), bounds.s.copy(), bounds.z.copy(), falls, of_cones[in_cones])
+
+    @_or_none
+    def set_interior(self, given: Interior, floors: Pair, is_in_place: bool) -> bool:
+        """Stand there, and tell whether that is inside. The numbers may come from a file.
+
+        Unless it `is_in_place`, the data has changed, and the point is yet to be moved inside.
+        """
+        bounds, point = self._bounds, self._point
+        point[:], bounds.s[:], bounds.z[:] = given[:3]
+        bounds.ds[:], bounds.dz[:], self._is_centring = 0.0, 0.0, True
+        self._state[:-1] = np.where(given.falls, barrier.HELD, barrier.SLACK)
+        is_inside = bool((bounds.s > 0).all() and (bounds.z > 0).all())
+        if not is_in_place:
+            return is_inside
+        # The gap is measured by s, which must therefore not understate the room.
+        np.maximum(bounds.s, bounds.sign * (point[bounds.variable] - bounds.end), out=bounds.s)
+        point[bounds.variable[bounds.is_strict]] = bounds.s[bounds.is_strict]
+        in_cones = self._program.holders()[1]
+        for cone in self._cones:
+            cone.z = given.cone_multiplier[np.searchsorted(in_cones, cone.index)]
+            is_inside &= cone.holds(point[cone.index], cone.z)
+        self._measure(point, _ALL, floors, (0.0, 0.0))  # A check needs the terms' sizes.
+        return is_inside
 
     def iterate(self) -> Array:
         return self._point.copy()

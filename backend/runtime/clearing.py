@@ -14,7 +14,7 @@ from asynppg.backend.linalg import graphs
 from asynppg.backend.linalg.supernodal import Supernodal
 from asynppg.backend.local import barrier
 from asynppg.backend.local.barrier import Nodes, Units
-from asynppg.backend.local.messages import Outline, Report
+from asynppg.backend.local.messages import Interior, Outline, Pair, Report
 from asynppg.backend.local.program import Program
 from asynppg.backend.local.solver import LocalSolver
 from asynppg.backend.runtime.pools import WorkerPool
@@ -166,6 +166,35 @@ class Clearing:
         self._system.forward(change)
         self._system.backward(change)
         return change
+
+    def _shares(self) -> list[Interior]:
+        """For each shard, the places of its entries in the whole's `Interior`."""
+        holders, shares = self.program.holders(), []
+        for nodes in self._nodes:
+            is_held = np.zeros(len(self.program.linear), dtype=bool)
+            is_held[nodes] = True
+            bounds, cones = (np.flatnonzero(is_held[variables]) for variables in holders)
+            shares.append(Interior(nodes, bounds, bounds, bounds, cones))
+        return shares
+
+    def interior(self) -> Interior:
+        """Where all agents stand, whichever way they are divided."""
+        whole, *others = pieces = self.call("interior")
+        if others:
+            sizes = self.program.interior_sizes()
+            whole = Interior(*(np.zeros(size, part.dtype) for size, part in zip(sizes, whole)))
+            for share, piece in zip(self._shares(), pieces):
+                for field, places, values in zip(whole, share, piece):
+                    field[places] = values
+        whole.point[self.program.coupling] = self.price
+        return whole
+
+    def set_interior(self, whole: Interior, floors: Pair, is_in_place: bool) -> bool:
+        """Put the agents there, and tell whether they all can stand there."""
+        self.price, pieces = whole.point[self.program.coupling], [whole]
+        if len(self._nodes) > 1:
+            pieces = [Interior(*map(np.take, whole, share)) for share in self._shares()]
+        return all(self.pool.call("set_interior", [(own, floors, is_in_place) for own in pieces]))
 
     def gather(self, pieces: Sequence[Array], size: int | None = None) -> Array:
         """Join the shards' numbers for their nodes, or for their first ones."""

@@ -103,10 +103,27 @@ class Coordinator:
             self._call("resize", usual, span, shared=_NOTHING)
             return
         self.hub.resize(usual, span, _NOTHING)
-        metric = self.hub.loop.metric
-        reach = np.zeros(len(metric.row_size))
-        self._add_up(self._call("resize", usual, span, shared=metric.row_size), reach)
-        metric.set_reach(reach)
+        self._set_reach(self._call("resize", usual, span, shared=self.hub.loop.metric.row_size))
+
+    def _set_reach(self, reaches: Sequence[Array]) -> None:
+        if self.hub:
+            reach = np.zeros(len(self.division.hub_rows))
+            self._add_up(reaches, reach)
+            self.hub.loop.metric.set_reach(reach)
+
+    def stretch(self) -> tuple[Array, Array]:
+        """How far the sizes of coordinates and of rows have moved from the first, as factors."""
+        columns, rows = zip(*self._everyone("stretch"))
+        return np.concatenate(columns), self._by_row(rows)
+
+    def set_stretch(self, columns: Array, rows: Array) -> None:
+        """It takes effect at the next `start`."""
+        division, at_hub = self.division, rows[self.division.hub_rows]
+        if self.hub:
+            self.hub.set_stretch(_NOTHING, at_hub)
+        places = zip(division.columns, division.rows, division.shared)
+        own = [(columns[c], np.concatenate([rows[r], at_hub[s]])) for c, r, s in places]
+        self._set_reach(self.pool.call("set_stretch", own))
 
     def restart(self, candidate: Candidate, weight: float) -> None:
         self._deliver(self._everyone("restart", candidate, weight))

@@ -52,7 +52,7 @@ class Path:
         self._is_polyhedral = not program.families
         self._has_cones = any(family.is_cone for family in program.families)
         #: Whether an answer may leave it open which bounds hold, since mu can fall no further.
-        self._leaves_open = self._has_cones
+        self.leaves_open = self._has_cones
         self._can_jam = any(f.kind in ("exponential", "power") for f in program.families)
         self._has_functions = not all(family.is_cone for family in program.families)
         self._has_barrier = bool(clearing.degree or self._has_cones or program.log_weight.any())
@@ -156,7 +156,7 @@ class Path:
 
     def _check_arguments(self) -> tuple[object, ...]:
         self._checks += 1
-        doubt = 1e-3 * self._tol if self._leaves_open else math.inf
+        doubt = 1e-3 * self._tol if self.leaves_open else math.inf
         return self._scale.floors, self._tol, doubt, self._checks, self._kept
 
     def _note(self, reports: list[Report]) -> Residuals:
@@ -175,6 +175,7 @@ class Path:
         """Until the answer is within tol, or the steps lead nowhere."""
         with contextlib.suppress(Breakdown), np.errstate(all="ignore"):
             if origin == "here":
+                self.is_under_way = True
                 self._on_residuals(self._note(self._ask("check", *self._check_arguments())))
                 if not self.has_arrived:
                     self._follow(self._ask("bid", self._scale.floors, SOFTENING), own_lengths)
@@ -199,7 +200,7 @@ class Path:
             self._on_residuals(found)
             if not watch.sees_progress(found, checked):
                 return
-            self._leaves_open |= checked is not None and watch.idle > 0
+            self.leaves_open |= checked is not None and watch.idle > 0
             least = (
                 watch.least_products(found, sum(bid.products for bid in bids))
                 if self._has_functions

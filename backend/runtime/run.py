@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.history import Recorder
 from asynppg.backend.termination.residuals import Residuals
 from asynppg.backend.termination.status import Reason
+
+#: It hears of each check, with its slot. A true answer stops the run.
+Listener: TypeAlias = Callable[[int, Residuals], bool | None]
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Run:
     schedule: Schedule
     limits: Limits
     recorder: Recorder
-    progress: Callable[[int, Residuals], None] | None
+    progress: Listener | None
     #: The limit in force: the user's, or a default.
     max_slots: int = 0
     slot: int = 0
@@ -43,6 +47,10 @@ class Run:
     restarts: int = 0
     #: Contributions sent to coupling rows, plus prices received.
     messages: int = 0
+    #: The slots of each round trip, in which an agent acts once whatever its clock.
+    trips: list[range] = field(default_factory=list)
+    #: Whether `progress` has asked for the end.
+    is_stopped: bool = False
 
     def allow(self, default: int) -> None:
         """Set the limit for a method that begins now, and by default runs so many slots."""
@@ -53,12 +61,14 @@ class Run:
         if self.slot >= self.max_slots:
             return Reason.MAX_SLOTS
         # One slot always runs, so that the iterate lies in every agent's own set.
-        return self.limits.cut_short() if self.slot > self.first_slot else None
+        if self.slot <= self.first_slot:
+            return None
+        return self.limits.cut_short() or (Reason.CALLBACK if self.is_stopped else None)
 
     def report(self, residuals: Residuals) -> None:
         self.recorder.note(self.slot, residuals)
-        if self.progress:
-            self.progress(self.slot, residuals)
+        if self.progress and self.progress(self.slot, residuals):
+            self.is_stopped = True
 
     def accepts(self, residuals: Residuals) -> bool:
         return self.limits.tol > 0 and residuals.worst <= self.limits.tol

@@ -152,9 +152,18 @@ class Shard:
 
     def resize(self, usual: tuple[float, float], span: float, shared_size: Array) -> Array:
         """Let the steps follow the last movement. Returns the reach of the shared rows."""
-        metric, priced = self.loop.metric, len(self.loop.state.slack)
-        reach = metric.follow(self._travelled, usual, span, shared_size)
-        metric.set_reach(reach[:priced])
+        return self._share_out(self.loop.metric.follow(self._travelled, usual, span, shared_size))
+
+    def stretch(self) -> tuple[Array, Array]:
+        return self.loop.metric.stretch()
+
+    def set_stretch(self, columns: Array, rows: Array) -> Array:
+        """Take the sizes that another run had reached. Returns the reach of the shared rows."""
+        return self._share_out(self.loop.metric.set_stretch(columns, rows))
+
+    def _share_out(self, reach: Array) -> Array:
+        priced = len(self.loop.state.slack)
+        self.loop.metric.set_reach(reach[:priced])
         return reach[priced:]
 
     def restart(self, candidate: Candidate, weight: float) -> Array:

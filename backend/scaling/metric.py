@@ -94,8 +94,25 @@ class Metric:
         subproblem, own = self._subproblem, slice(len(self.rate))
         columns = (self.column_size, subproblem.column_factor, subproblem.agent_costs)
         rows = (self.row_size[own], subproblem.row_factor[own], subproblem.row_costs)
-        self.column_size = _nearer(travelled[0], usual[0], span, *columns)
-        self.row_size = np.concatenate([_nearer(travelled[1], usual[1], span, *rows), shared])
+        return self._take(
+            _nearer(travelled[0], usual[0], span, *columns),
+            np.concatenate([_nearer(travelled[1], usual[1], span, *rows), shared]),
+        )
+
+    def stretch(self) -> tuple[Array, Array]:
+        """The sizes as multiples of the first ones, for coordinates and the rows priced here."""
+        subproblem, own = self._subproblem, slice(len(self.rate))
+        columns = self.column_size / subproblem.column_factor
+        rows = self.row_size[own] / subproblem.row_factor[own]
+        return columns.astype(np.float32), rows.astype(np.float32)
+
+    def set_stretch(self, columns: Array, rows: Array) -> Array:
+        """Take such multiples, here for every row. Returns what `follow` does."""
+        subproblem = self._subproblem
+        return self._take(columns * subproblem.column_factor, rows * subproblem.row_factor)
+
+    def _take(self, column_size: Array, row_size: Array) -> Array:
+        subproblem, self.column_size, self.row_size = self._subproblem, column_size, row_size
         self.column_norm = column_norms(
             self._absolute, subproblem.agent_costs, self.row_size, self.column_size
         )

@@ -25,6 +25,7 @@ class Reason(Enum):
     MAX_SLOTS = "user_limit", "at max_slots"
     TIME_LIMIT = "user_limit", "at time_limit"
     INTERRUPTED = "user_limit", "by Ctrl-C"
+    CALLBACK = "user_limit", "by the callback"
 
     def __init__(self, status: str, phrase: str) -> None:
         self.status, self.phrase = status, phrase
@@ -40,7 +41,7 @@ class Reason(Enum):
     @property
     def was_cut_short(self) -> bool:
         """Whether something other than the run's own course ended it."""
-        return self in (Reason.TIME_LIMIT, Reason.INTERRUPTED, Reason.NO_WORKERS)
+        return self in (Reason.TIME_LIMIT, Reason.INTERRUPTED, Reason.CALLBACK, Reason.NO_WORKERS)
 
 
 @dataclass(frozen=True)

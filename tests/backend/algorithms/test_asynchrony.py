@@ -74,7 +74,7 @@ def test_nothing_reaches_an_agent_before_the_network_delivers_it(monkeypatch):
     usual = np.tile(on_last_tick(5), (slots, 1))
     expected, result = states_of_the_others(usual, slots)
     assert result.restarts >= 2
-    assert result._outcome.resume.learned["restarted"].factored
+    assert result._outcome.resume.learned["restarted"]["factored"]
     noticed = 0
     for slot in range(slots - 3):
         hurried = usual.copy()

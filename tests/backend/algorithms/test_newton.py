@@ -115,7 +115,7 @@ def test_threads_agree(name, monkeypatch):
         monkeypatch.setattr(InProcess, "shard_count", lambda *_, count=count: count)
         problem = small(name)
         values.append(problem.solve(method="newton", tol=1e-8))
-        shards = problem._memory.start.learned["newton"].clearing.pool.shards
+        shards = problem._memory.start.kept["newton"].clearing.pool.shards
         assert problem.status == "optimal" and min(count, 3) <= len(shards) <= count
     assert values == pytest.approx([values[0]] * 3, rel=1e-7)
 
@@ -252,7 +252,7 @@ def test_new_parameter_values_keep_the_orderings_and_a_new_pattern_does_not():
 
     def solve():
         assert_agrees_with_cvxpy(problem, method="newton")
-        return problem.result.slots, problem._memory.start.learned["newton"].clearing
+        return problem.result.slots, problem._memory.start.kept["newton"].clearing
 
     cold, first = solve()
     price.value = 1.01 * price.value
@@ -280,7 +280,7 @@ def test_what_the_coordinator_hears_does_not_grow_with_the_data(monkeypatch):
 
     def listen(pool, method, arguments):
         answers = call(pool, method, arguments)
-        if method not in ("outline", "answer"):
+        if method not in ("outline", "answer", "interior"):
             sizes[-1].append(sum(map(count, answers)))
         return answers
 

@@ -83,7 +83,7 @@ def test_the_number_of_threads_changes_nothing_but_rounding(monkeypatch, network
         monkeypatch.setattr(InProcess, "shard_count", lambda host, work: threads)
         problem = storage_market()
         problem.solve(network=network, tol=0, max_slots=120, history="slots")
-        assert problem.result._outcome.resume.learned["restarted"].factored
+        assert problem.result._outcome.resume.learned["restarted"]["factored"]
         return problem.result.history.states
 
     expected = states(1)

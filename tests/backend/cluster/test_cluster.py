@@ -144,7 +144,7 @@ def test_a_network_is_replayed_through_exact_local_proxes(client):
     here, there = factored_from_the_start(storage()), factored_from_the_start(storage())
     here.solve(**options)
     there.solve(client=client, **options)
-    assert there.result._outcome.resume.learned["restarted"].factored
+    assert there.result._outcome.resume.learned["restarted"]["factored"]
     assert_same_states(here.result.history, there.result.history, tol=1e-6)
 
 
@@ -199,7 +199,7 @@ def test_the_papers_method_meets_its_bound_beside_a_straggler(straggling_client)
 def test_exact_local_proxes_converge_beside_a_straggler(straggling_client):
     problem = factored_from_the_start(storage())
     assert_agrees_with_cvxpy(problem, tol=1e-4, method="restarted", client=straggling_client)
-    assert problem.result._outcome.resume.learned["restarted"].factored
+    assert problem.result._outcome.resume.learned["restarted"]["factored"]
 
 
 def bytes_in_slots(problem, client, slots=20):

@@ -119,7 +119,7 @@ def test_exact_local_proxes_outlast_a_loss(client, monkeypatch):
     assert_agrees_with_cvxpy(problem, tol=1e-3, method="restarted", client=client)
     assert (
         problem.result.lost_workers == 1
-        and problem.result._outcome.resume.learned["restarted"].factored
+        and problem.result._outcome.resume.learned["restarted"]["factored"]
     )
 
 
