@@ -10,13 +10,16 @@ from typing import TypeAlias
 import numpy as np
 
 from asynppg.backend.algorithms.base import Settings, Start
-from asynppg.backend.algorithms.gradient import VERDICT_LAG, ProximalGradient
+from asynppg.backend.algorithms.gradient import ProximalGradient
+from asynppg.backend.algorithms.iteration import Iteration
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_number
 from asynppg.backend.network.network import Network
 from asynppg.backend.problem.curvature import agent_constants, spectral_norm
 from asynppg.backend.problem.form import StandardForm
+from asynppg.backend.runtime.hosts import Host
 from asynppg.backend.runtime.run import Run
+from asynppg.backend.scaling.rules import paper_rule
 from asynppg.backend.termination.status import Reason, Termination
 
 GivenQ: TypeAlias = float | Sequence[float] | Callable[[int], float] | None
@@ -182,16 +185,19 @@ class Paper(ProximalGradient):
     def _growth(self, slots: Array) -> tuple[Array, Array]:
         return self.parameters.penalty(slots + 1), self.parameters.inverse_step(slots + 1)
 
+    def _iteration_on(self, host: Host) -> Iteration:
+        rule = paper_rule(self.run.schedule)
+        return Iteration(self.run, self.layout, self._scale, host, rule, self._growth)
+
     def _converge(self) -> Termination:
-        run = self.run
+        run, iteration = self.run, self._iteration
         while True:
-            self._advance(max(20, run.slot // 20), 0.0)
+            iteration.advance(max(20, run.slot // 20))
             limit = run.limit_reached()
-            residuals = self._measure("current", hold=True)
+            residuals = iteration.measure("current", hold=True)
             run.report(residuals)
-            if run.accepts(residuals):
-                self._advance(VERDICT_LAG, 0.0)
-                return self._end(Reason.OPTIMAL, "current", residuals)
+            if run.accepts(residuals) and iteration.await_reports():
+                return iteration.end(Reason.OPTIMAL, "current", residuals)
             if limit or not residuals.is_finite:
                 reason = limit if limit and residuals.is_finite else Reason.DIVERGED
-                return self._end(reason, "current", residuals)
+                return iteration.end(reason, "current", residuals)

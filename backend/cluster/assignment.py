@@ -17,6 +17,7 @@ from asynppg.backend.runtime.remote import ClusterError, Traffic
 from asynppg.backend.runtime.run import Limits
 from asynppg.backend.runtime.shard import Shard
 from asynppg.backend.scaling.layout import Subproblem, divide
+from asynppg.backend.scaling.rules import StepRule
 
 #: How long a solve waits for a worker while the cluster has none.
 WAIT_SECONDS = 10.0
@@ -69,18 +70,16 @@ class Assignment:
             raise
         return pool
 
-    def coordinator(
-        self, whole: Subproblem, schedule: Schedule, step_fraction: float, paper: bool
-    ) -> Coordinator:
-        division = divide(whole, self.shard_count(float(whole.work().sum())))
-        bounds = schedule.bounds() if isinstance(schedule, ObservedSchedule) else schedule
-        hub = Shard(division.hub, bounds, step_fraction, paper) if division.hub else None
-        pool = self.pool(
-            Shard, [(own, bounds, step_fraction, paper) for own in division.subproblems]
-        )
+    def coordinator(self, whole: Subproblem, schedule: Schedule, rule: StepRule) -> Coordinator:
+        log = schedule.log if isinstance(schedule, ObservedSchedule) else None
         if isinstance(schedule, ObservedSchedule):
-            return PacedCoordinator(division, pool, hub, schedule.log)
-        return ClusterCoordinator(division, pool, hub)
+            schedule, rule = schedule.bounds(), rule._replace(is_relayed=False)
+        count = self.shard_count(float(whole.work().sum()))
+        division = divide(whole, count, by_port=rule.is_relayed)
+        pool = self.pool(Shard, [(own, schedule, rule) for own in division.subproblems])
+        if log is not None:
+            return PacedCoordinator(division, pool, schedule, rule, log)
+        return ClusterCoordinator(division, pool, schedule, rule)
 
     def _note_losses(self, losses: list[Loss]) -> None:
         self._traffic.lost_workers.update(loss.address for loss in losses)

@@ -11,10 +11,11 @@ from asynppg.backend.cluster.pacing import Report
 from asynppg.backend.cluster.pool import Workers
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.kernels.slots import Frames
+from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.coordinator import Coordinator
-from asynppg.backend.runtime.shard import Shard
 from asynppg.backend.runtime.slot_loop import Order
 from asynppg.backend.scaling.layout import Division
+from asynppg.backend.scaling.rules import StepRule
 
 _NOTHING = np.zeros(0)
 
@@ -22,8 +23,10 @@ _NOTHING = np.zeros(0)
 class ClusterCoordinator(Coordinator):
     """Follows a given schedule, as a local coordinator does, and saves its state now and then."""
 
-    def __init__(self, division: Division, workers: Workers, hub: Shard | None) -> None:
-        super().__init__(division, workers, hub)
+    def __init__(
+        self, division: Division, workers: Workers, schedule: Schedule, rule: StepRule
+    ) -> None:
+        super().__init__(division, workers, schedule, rule)
         self._workers, self._checkpoint = workers, workers.checkpoint
         self._has_run = False
 
@@ -66,10 +69,17 @@ class PacedCoordinator(ClusterCoordinator):
     """
 
     def __init__(
-        self, division: Division, workers: Workers, hub: Shard | None, log: ClockLog
+        self,
+        division: Division,
+        workers: Workers,
+        schedule: Schedule,
+        rule: StepRule,
+        log: ClockLog,
     ) -> None:
-        super().__init__(division, workers, hub)
+        super().__init__(division, workers, schedule, rule)
         self._log, self._budget = log, 0.0
+        # The base iteration's proof needs every message counted once, so its workers keep in step.
+        self._keeps_step = rule.is_proved
         self._open: deque[_OpenSlot] = deque()
         log.divide([subproblem.agents for subproblem in division.subproblems])
 
@@ -83,7 +93,7 @@ class PacedCoordinator(ClusterCoordinator):
         return [frames for frames in begun if frames is not None]
 
     def _begin_slot(self, order: Order) -> Frames | None:
-        self._workers.settle(leave=1)
+        self._workers.settle(leave=0 if self._keeps_step else 1)
         # With no row between the workers, nothing can be late.
         is_late = self.hub is not None and bool(self._open)
         price, at_hub = self._set_prices(order)
@@ -112,7 +122,7 @@ class PacedCoordinator(ClusterCoordinator):
         slot = self._open.popleft()
         loads, frames, updates, paces = zip(*reports)
         self._deliver(loads)
-        self._budget = max(paces)
+        self._budget = 0.0 if self._keeps_step else max(paces)
         self._log.add(slot.delay, updates)
         if slot.frames is not None:
             for blank, values in zip(slot.frames, self._join([*frames, *slot.at_hub])):

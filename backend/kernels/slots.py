@@ -15,11 +15,15 @@ _PLAIN, _ABSOLUTE = np.False_, np.True_
 
 
 class Steps(NamedTuple):
-    """`inverse_step` is 1/eta for an agent that acts once; `penalty` is rho, one value a row."""
+    """`inverse_step` is 1/eta for an agent that acts once; `penalty` is rho, one value a row.
+
+    `row_owner` is empty unless each row is one agent's own, and rests while that agent is away.
+    """
 
     inverse_step: Array
     penalty: Array
     owner: Array
+    row_owner: Array
     scratch: Array
     row_scratch: Array
 
@@ -49,6 +53,7 @@ class Plan(NamedTuple):
     stiffening: Array
     frame: Array
     damping: float
+    reports_mean: bool
 
 
 class Frames(NamedTuple):
@@ -240,7 +245,8 @@ def _step_slacks(
 
 
 @inner
-def _set_prices(rows: Side, steps: Steps, state: State, factor: float, damping: float) -> None:
+def _set_prices(rows: Side, steps: Steps, state: State, plan: Plan, slot: int) -> None:
+    factor, damping = plan.penalty_factor[slot], plan.damping
     load, slack, multiplier, total = (
         state.load,
         state.slack,
@@ -249,6 +255,9 @@ def _set_prices(rows: Side, steps: Steps, state: State, factor: float, damping: 
     )
     penalty, price = steps.penalty, state.price
     _step_slacks(rows, steps, factor, load, multiplier, slack)
+    for r in range(len(steps.row_owner) if len(plan.counts) else 0):
+        if not plan.counts[slot, steps.row_owner[r]]:
+            load[r] = slack[r]
     for r in range(len(slack)):
         change = factor * penalty[r] * (load[r] - slack[r])
         multiplier[r] += damping * change
@@ -269,7 +278,7 @@ def run_slots(
     for j in range(len(count)):
         count[j] = early[j] = 1.0
     for slot in range(len(plan.frame)):
-        _set_prices(rows, steps, state, plan.penalty_factor[slot], plan.damping)
+        _set_prices(rows, steps, state, plan, slot)
         frame, stiffening = plan.frame[slot], plan.stiffening[slot]
         if frame >= 0:
             _copy(state.slack, frames.slack[frame])
@@ -285,13 +294,17 @@ def run_slots(
                     count[j], early[j] = plan.counts[slot, owner[j]], plan.early[slot, owner[j]]
                     rounds = max(rounds, plan.counts[slot, owner[j]])
             for j in range(len(x)):
-                step[j] = 1.0 / (count[j] * (inverse_step[j] + stiffening))
+                step[j] = 1.0 / (count[j] * (inverse_step[j] + stiffening)) if count[j] else 0.0
                 heard[j] = x[j]
             # Within a slot agents hear nothing, so their k-th updates can all be made together.
             for done in range(rounds):
                 _update(agents, tile, x, priced, step, point, out)
                 _copy_where(done, count, out, x)
-                _copy_where(done, early, out, heard[: len(x)])
+                if plan.reports_mean:
+                    for j in range(len(x)):
+                        heard[j] += (x[j] - heard[j]) / (done + 1) if done < count[j] else 0.0
+                else:
+                    _copy_where(done, early, out, heard[: len(x)])
                 for j in range(len(x)):
                     step[j] *= done + 1 < count[j]
                 if frame >= 0:

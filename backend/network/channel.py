@@ -37,13 +37,18 @@ class Ports(NamedTuple):
 
 
 class Path(NamedTuple):
-    """One direction. `sent` and `due` are rings, with a row for each slot that may be on its way."""
+    """One direction. Its slots count those in which it was used, since a run may rest it.
+
+    `sent` and `due` are rings, with a row for each slot whose messages may be on their way.
+    """
 
     direction: int
     #: Slots that every message waits before it leaves.
     wait: int
     #: Sums make up for gaps of up to so many slots. With 0, messages carry no sums.
     longest_gap: int
+    #: The number of the next slot, as its one entry.
+    clock: Array
     #: For each port, its place among the values that are sent.
     source: Array
     sent: Array
@@ -79,9 +84,10 @@ def _receive(path: Path, ports: range, slot: int, before: int, newest: int) -> N
 
 
 @kernel
-def carry(path: Path, ports: Ports, faults: Faults, slot: int, values: Array) -> None:
-    """Send this slot's values, and put in `path.used` what each port's receiver goes by."""
-    depth = len(path.sent)
+def carry(path: Path, ports: Ports, faults: Faults, now: int, values: Array) -> None:
+    """Send values in the run's slot `now`. `path.used` gets what each port's receiver goes by."""
+    depth, slot = len(path.sent), path.clock[0]
+    path.clock[0] += 1
     ring, arriving = path.sent[slot % depth], path.due[slot % depth]
     for k in range(len(ports.agents) if path.longest_gap else 0):
         if path.newest[k] < slot - depth:  # The value that leaves the ring has not been heard of.
@@ -90,7 +96,7 @@ def carry(path: Path, ports: Ports, faults: Faults, slot: int, values: Array) ->
     for j in range(len(values)):
         ring[j] = values[j]
     for k in range(len(ports.agents)):
-        late = lateness(faults, path.direction, slot + path.wait, ports.agents[k])
+        late = lateness(faults, path.direction, now + path.wait, ports.agents[k])
         if late >= 0:
             path.due[(slot + path.wait + late) % depth, k] = slot
         own = range(ports.start[k], ports.start[k + 1])
@@ -102,13 +108,22 @@ def carry(path: Path, ports: Ports, faults: Faults, slot: int, values: Array) ->
                 path.used[port] = path.held[port]
 
 
+@kernel
+def add_up(ports: Ports, loads: Array, totals: Array) -> None:
+    """From loads by port to loads by row."""
+    for row in range(len(totals)):
+        totals[row] = 0.0
+    for port in range(len(loads)):
+        totals[ports.row[port]] += loads[port]
+
+
 class Channel:
     """`wait` and `longest_gap` are those of `Path`. Only loads wait."""
 
     def __init__(
         self, ports: Ports, row_count: int, schedule: Schedule, wait: int, longest_gap: int
     ) -> None:
-        self.ports, self.faults, self._row_count = ports, schedule.faults, row_count
+        self.ports, self.faults = ports, schedule.faults
         depth, count = self.faults.lag + wait + 1, len(ports.row)
         if (numbers := depth * (count + row_count + 2 * len(ports.agents))) > MOST_IN_TRANSIT:
             raise ModelError(
@@ -119,23 +134,24 @@ class Channel:
         def path(direction: int, wait: int, source: Array, values: int) -> Path:
             rings = np.zeros((depth, values)), np.zeros((depth, len(ports.agents)), np.int64)
             newest = np.zeros(len(ports.agents), np.int64)
-            return Path(direction, wait, longest_gap, source, *rings, newest, *np.zeros((3, count)))
+            fixed = direction, wait, longest_gap, np.zeros(1, np.int64), source
+            return Path(*fixed, *rings, newest, *np.zeros((3, count)))
 
         self.down = path(DOWN, 0, ports.row, row_count)
         self.up = path(UP, wait, np.arange(count, dtype=np.int64), count)
         #: By port, what the agents send when the next slot starts.
         self.loads = np.zeros(count)
 
-    def settle(self, slot: int, prices: Array, loads: Array) -> None:
-        """When `slot` starts, everyone has heard these, and nothing older is on its way."""
+    def settle(self, prices: Array, loads: Array) -> None:
+        """Everyone has heard these, and nothing older is on its way."""
         for path, values in ((self.down, prices), (self.up, loads)):
             path.held[:], path.missed[:] = values[path.source], 0.0
-            path.due[:] = path.newest[:] = slot - 1
+            path.due[:] = path.newest[:] = path.clock[0] - 1
 
-    def to_coordinator(self, slot: int) -> Array:
-        """Send `loads`, and return each row's total of those that the coordinator goes by."""
+    def to_coordinator(self, slot: int, totals: Array) -> None:
+        """Send `loads`, and add up by row those that the coordinator goes by."""
         carry(self.up, self.ports, self.faults, slot, self.loads)
-        return np.bincount(self.ports.row, self.up.used, self._row_count)
+        add_up(self.ports, self.up.used, totals)
 
     def to_agents(self, slot: int, prices: Array) -> Array:
         """Send the rows' prices, and return, by port, those that the agents go by."""

@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -107,8 +108,18 @@ class Network:
 
 def checked_copy(network: Network, **changes: object) -> Network:
     """A copy that later changes to `network` leave alone, checked as a new one is."""
-    options = {name: getattr(network, name) for name in _CHECKS}
-    return Network(**(options | changes))
+    options: dict[str, Any] = {name: getattr(network, name) for name in _CHECKS}
+    options.update(changes)
+    return Network(**options)
+
+
+def in_symbols(network: Network, last: str = " and ") -> str:
+    """Such as: H = 4, D = 2 and lag = 5."""
+    parts = [f"H = {network.slot_width}", f"D = {network.max_delay}"]
+    parts += [f"{name} = {size:g}" for name in ("lag", "loss") if (size := getattr(network, name))]
+    if count := sum(map(len, (network.outages or {}).values())):
+        parts.append("1 outage" if count == 1 else f"{count:,} outages")
+    return ", ".join(parts[:-1]) + last + parts[-1]
 
 
 def is_random(network: Network) -> bool:

@@ -90,9 +90,13 @@ class Schedule:
     outages: Outages = field(default_factory=Outages.of, kw_only=True)
 
     @property
+    def has_outages(self) -> bool:
+        return bool(len(self.outages.leaves))
+
+    @property
     def is_reliable(self) -> bool:
         """Whether every message arrives in the slot in which it leaves, as in the paper."""
-        return not (self.network.lag or self.network.loss or len(self.outages.leaves))
+        return not (self.network.lag or self.network.loss or self.has_outages)
 
     @property
     def is_synchronous(self) -> bool:
@@ -132,7 +136,7 @@ class Schedule:
         """Who acts when, as booleans indexed by slot, agent and tick."""
         agents = range(self.agent_count) if agents is None else agents
         acts = self._clock_if_present(first, slots, agents)
-        if len(self.outages.leaves):
+        if self.has_outages:
             acts &= self.presence(first, slots, agents)[:, :, None]
         return acts
 
@@ -179,6 +183,13 @@ class Schedule:
         loss = self.network.loss
         return self.network.lag + (math.ceil(math.log(_RARE) / math.log(loss)) if loss else 0)
 
+    @property
+    def mean_age(self) -> float:
+        """How many slots old the newest message is on average, outages apart."""
+        lag, loss = self.network.lag, self.network.loss
+        none_yet = np.cumprod(1 - (1 - loss) * np.arange(1, lag + 2) / (lag + 1))
+        return float(none_yet.sum() + none_yet[-1] * loss / (1 - loss))
+
     def slots_for(self, round_trips: int) -> int:
         """A limit that leaves room for so many round trips, and for the outages."""
         waiting = round_trips * 2 * self.staleness + int(self.outages.returns.max(initial=0))
@@ -208,7 +219,7 @@ class Schedule:
         Both are empty if they would be all ones.
         """
         network = self.network
-        is_plain = network.slot_width == 1 and not (network.max_delay or len(self.outages.leaves))
+        is_plain = network.slot_width == 1 and not (network.max_delay or self.has_outages)
         shape = (0, 0) if is_plain else (slots, len(agents))
         counts, early = np.zeros(shape, np.int32), np.zeros(shape, np.int32)
         if counts.size:

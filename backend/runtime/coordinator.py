@@ -8,11 +8,14 @@ import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.kernels.slots import Frames
+from asynppg.backend.network.channel import Channel
+from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.pools import WorkerPool
 from asynppg.backend.runtime.shard import Candidate, Shard
 from asynppg.backend.runtime.slot_loop import Order
 from asynppg.backend.scaling.layout import Division
 from asynppg.backend.scaling.metric import Movement
+from asynppg.backend.scaling.rules import StepRule
 from asynppg.backend.termination.residuals import Reading
 
 _NOTHING = np.zeros(0)
@@ -21,8 +24,17 @@ _NOTHING = np.zeros(0)
 class Coordinator:
     """The methods of `Shard`, for a whole model. The hub prices the rows that span shards."""
 
-    def __init__(self, division: Division, pool: WorkerPool, hub: Shard | None) -> None:
-        self.division, self.pool, self.hub = division, pool, hub
+    def __init__(
+        self, division: Division, pool: WorkerPool, schedule: Schedule, rule: StepRule
+    ) -> None:
+        self.division, self.pool = division, pool
+        self.hub = Shard(division.hub, schedule, rule.at_hub()) if division.hub else None
+        self.channel: Channel | None = None
+        if division.ports:
+            wait = int(rule.is_proved and schedule.network.max_delay > 0)
+            rows = len(division.hub_rows)
+            self.channel = Channel(division.ports, rows, schedule, wait, rule.longest_gap)
+            self._first_ports = np.cumsum([len(own) for own in division.shared])[:-1]
         self._row_count = len(division.hub_rows) + sum(map(len, division.rows))
 
     def close(self) -> None:
@@ -35,13 +47,31 @@ class Coordinator:
         return self.pool.call(method, [(*arguments, shared[own]) for own in self.division.shared])
 
     def _add_up(self, contributions: Sequence[Array], total: Array) -> None:
-        total[:] = 0.0
-        for own, contribution in zip(self.division.shared, contributions):
-            total[own] += contribution
+        rows, values = np.concatenate(self.division.shared), np.concatenate(contributions)
+        total[:] = np.bincount(rows, values, len(total))
 
     def _deliver(self, loads: Sequence[Array]) -> None:
-        if self.hub:
-            self._add_up(loads, self.hub.loop.state.load)
+        """Take the loads that the agents send when the next slot starts."""
+        if self.channel:
+            self.channel.loads = np.concatenate(loads[: len(self.division.shared)])
+        elif self.hub:
+            self._add_up(loads[: len(self.division.shared)], self.hub.loop.state.load)
+
+    def _settle(self) -> None:
+        """Everyone knows the point at which the run now stands."""
+        if self.channel and self.hub:
+            self.channel.settle(self.hub.loop.state.multiplier, self.channel.loads)
+
+    def _price(self, order: Order) -> tuple[list[Array], Frames]:
+        """The hub's part of one slot. Returns the prices that each shard goes by."""
+        assert self.hub is not None
+        state, channel = self.hub.loop.state, self.channel
+        if channel:
+            channel.to_coordinator(order.first, state.load)
+        frames = self.hub.run(order, _NOTHING)[1]
+        if channel:
+            return np.split(channel.to_agents(order.first, state.price), self._first_ports), frames
+        return [state.price[own] for own in self.division.shared], frames
 
     def _by_row(self, pieces: Sequence[Array]) -> Array:
         """Join the shards' rows, and then the hub's, along the last axis."""
@@ -60,6 +90,7 @@ class Coordinator:
             self.hub.start(_NOTHING, multiplier[division.hub_rows], weight)
         own = [(x[c], multiplier[r], weight) for c, r in zip(division.columns, division.rows)]
         self._deliver(self.pool.call("start", own))
+        self._settle()
 
     def run(self, order: Order) -> list[Frames]:
         """Run slots, and return those that were recorded."""
@@ -69,8 +100,8 @@ class Coordinator:
         joined = []
         for slot in range(order.slots):
             single = order.single(slot)
-            _, at_hub = self.hub.run(single, _NOTHING)
-            loads, frames = zip(*self._call("run", single, shared=self.hub.loop.state.price))
+            prices, at_hub = self._price(single)
+            loads, frames = zip(*self.pool.call("run", [(single, own) for own in prices]))
             self._deliver(loads)
             if single.recorded[0]:
                 joined.append(self._join([*frames, at_hub]))
@@ -127,6 +158,9 @@ class Coordinator:
 
     def restart(self, candidate: Candidate, weight: float) -> None:
         self._deliver(self._everyone("restart", candidate, weight))
+        # An average's loads came with the reports, and its prices with the verdict.
+        if candidate == "average":
+            self._settle()
 
     def factor(self, weight: float) -> None:
         self._deliver(self._everyone("factor", weight))

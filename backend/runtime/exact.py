@@ -14,6 +14,7 @@ from asynppg.backend.runtime.path import Path
 from asynppg.backend.runtime.pools import Threads
 from asynppg.backend.runtime.slot_loop import Order, SlotLoop
 from asynppg.backend.scaling.layout import Subproblem
+from asynppg.backend.scaling.rules import StepRule
 from asynppg.backend.scaling.units import balance, choose_units
 from asynppg.backend.termination.residuals import ToleranceScale
 
@@ -65,8 +66,8 @@ class LocalProx:
 class ExactLoop(SlotLoop):
     """The compiled loop's slot, with the local rows met inside each prox and never priced."""
 
-    def __init__(self, subproblem: Subproblem) -> None:
-        super().__init__(subproblem)
+    def __init__(self, subproblem: Subproblem, rule: StepRule) -> None:
+        super().__init__(subproblem, rule)
         self._prox, self._side = LocalProx(subproblem), pack_side(subproblem.agent_costs)
         self._transposed = subproblem.links.T
         self._multiplier = np.zeros(len(self._prox.rows))
@@ -93,8 +94,8 @@ class ExactLoop(SlotLoop):
             count, heard_of = (
                 (counts[slot, owner], early[slot, owner]) if len(counts) else (once, once)
             )
-            step, heard = 1 / (count * order.stiffening[slot]), state.x.copy()
-            for done in range(count.max() if np.isfinite(state.x).all() else 0):
+            step, heard = 1 / (np.maximum(count, 1) * order.stiffening[slot]), state.x.copy()
+            for done in range(max(count.max(), 1) if np.isfinite(state.x).all() else 0):
                 new = self._update(state.x, scratch, step)
                 np.copyto(state.x, new, where=done < count)
                 np.copyto(heard, new, where=done < heard_of)

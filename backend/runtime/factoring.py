@@ -19,6 +19,7 @@ from asynppg.backend.problem.curvature import coordinate_curvature
 from asynppg.backend.runtime.localizing import agents_to_factor, localize
 from asynppg.backend.runtime.slot_loop import SlotLoop
 from asynppg.backend.scaling.layout import Subproblem
+from asynppg.backend.scaling.rules import StepRule
 
 
 class Factored:
@@ -29,10 +30,10 @@ class Factored:
     """
 
     @staticmethod
-    def of(subproblem: Subproblem) -> "Factored | None":
-        return Factored(subproblem) if agents_to_factor(subproblem).any() else None
+    def of(subproblem: Subproblem, rule: StepRule) -> "Factored | None":
+        return Factored(subproblem, rule) if agents_to_factor(subproblem).any() else None
 
-    def __init__(self, subproblem: Subproblem) -> None:
+    def __init__(self, subproblem: Subproblem, rule: StepRule) -> None:
         self._subproblem, self._size = subproblem, subproblem.agent_costs.size
         self._form = form = localize(subproblem)
         self._local = np.flatnonzero(subproblem.row_owner >= 0)
@@ -52,7 +53,7 @@ class Factored:
         )
         self._order = np.argsort(form.owner, kind="stable")
         self._place = np.argsort(self._order)
-        self.loop = SlotLoop(self._lifted_subproblem())
+        self.loop = SlotLoop(self._lifted_subproblem(), rule)
         self._other_parameters = self.loop.rows.nonsmooth.parameters
 
     def _lifted_subproblem(self) -> Subproblem:
@@ -75,6 +76,7 @@ class Factored:
             agent_costs=agent_costs,
             row_costs=stack([copies, self._subproblem.row_costs.select(self._priced)]),
             owner=form.owner[order],
+            row_owner=np.concatenate([form.owner[self._copied], np.full(len(self._coupling), -1)]),
             curvature=coordinate_curvature(agent_costs, form.owner[order]),
             column_norm=column_norm[order],
             rate=np.concatenate([rate, self._subproblem.rate[self._coupling]]),
@@ -82,9 +84,9 @@ class Factored:
             column_factor=form.size[order],
         )
 
-    def set_steps(self, weight: float, step_fraction: float) -> None:
+    def set_steps(self, weight: float) -> None:
         loop, others = self.loop, self._other_parameters
-        loop.set_steps(weight, step_fraction)
+        loop.set_steps(weight)
         if len(self._copied):
             exact = self._subspace.set_steps(loop.steps.penalty[: len(self._copied)].copy())
             # The operator's parameters go last, where their length may change.

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, cast
 
 import numba
 
@@ -10,9 +10,12 @@ from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.coordinator import Coordinator
 from asynppg.backend.runtime.pools import Threads, WorkerPool
+from asynppg.backend.runtime.relay import CompiledRelay
 from asynppg.backend.runtime.remote import Traffic
 from asynppg.backend.runtime.shard import Shard
+from asynppg.backend.runtime.slot_loop import SlotLoop
 from asynppg.backend.scaling.layout import Subproblem, divide
+from asynppg.backend.scaling.rules import StepRule
 
 # Below this many nanoseconds a slot, waking a thread costs more than it saves.
 WORK_PER_THREAD = 600_000
@@ -30,9 +33,7 @@ class Host(Protocol):
     ) -> WorkerPool:
         """Shards that answer each call together. A loss of workers goes back to `saved`."""
 
-    def coordinator(
-        self, whole: Subproblem, schedule: Schedule, step_fraction: float, paper: bool
-    ) -> Coordinator:
+    def coordinator(self, whole: Subproblem, schedule: Schedule, rule: StepRule) -> Coordinator:
         """Shards that take proximal gradient steps."""
 
 
@@ -49,14 +50,10 @@ class InProcess:
     ) -> WorkerPool:
         return Threads(make, arguments)
 
-    def coordinator(
-        self, whole: Subproblem, schedule: Schedule, step_fraction: float, paper: bool
-    ) -> Coordinator:
-        division, rest = (
-            divide(whole, self.shard_count(whole.work().sum())),
-            (schedule, step_fraction, paper),
-        )
-        hub = Shard(division.hub, *rest) if division.hub else None
-        return Coordinator(
-            division, Threads(Shard, [(own, *rest) for own in division.subproblems]), hub
-        )
+    def coordinator(self, whole: Subproblem, schedule: Schedule, rule: StepRule) -> Coordinator:
+        division = divide(whole, self.shard_count(whole.work().sum()), by_port=rule.is_relayed)
+        pool = Threads(Shard, [(own, schedule, rule) for own in division.subproblems])
+        shard = cast(Shard, pool.shards[0])
+        if division.ports and len(pool.shards) == 1 and type(shard.loop) is SlotLoop:
+            return CompiledRelay(division, shard, schedule, rule)
+        return Coordinator(division, pool, schedule, rule)

@@ -16,25 +16,21 @@ from asynppg.backend.runtime.factoring import Factored
 from asynppg.backend.runtime.slot_loop import Order, SlotLoop
 from asynppg.backend.scaling.layout import Subproblem
 from asynppg.backend.scaling.metric import Movement
+from asynppg.backend.scaling.rules import StepRule
 from asynppg.backend.termination.residuals import Reading
 
 Candidate: TypeAlias = Literal["current", "average"]
 
 
 class Shard:
-    """With `paper`, the orders alone set the steps, and the price stands in for the multiplier."""
-
-    def __init__(
-        self, subproblem: Subproblem, schedule: Schedule, step_fraction: float, paper: bool
-    ) -> None:
-        self.subproblem, self.schedule = subproblem, schedule
-        self.step_fraction, self.paper = step_fraction, paper
+    def __init__(self, subproblem: Subproblem, schedule: Schedule, rule: StepRule) -> None:
+        self.subproblem, self.schedule, self.rule = subproblem, schedule, rule
         self.priced = subproblem.row_costs.size
-        is_exact = paper and (subproblem.row_owner >= 0).any()
-        self.loop = self._plain = (ExactLoop if is_exact else SlotLoop)(subproblem)
+        is_exact = rule.is_paper and (subproblem.row_owner >= 0).any()
+        self.loop = self._plain = (ExactLoop if is_exact else SlotLoop)(subproblem, rule)
         self._factored: Factored | None = None
         self._probe_steps = self._plain.steps
-        if paper:
+        if rule.is_paper:
             zeros, ones = np.zeros(len(subproblem.column_norm)), np.ones(self.priced)
             self._plain.steps = self._probe_steps._replace(inverse_step=zeros, penalty=ones)
         self._units = np.sqrt(subproblem.rate), np.sqrt(subproblem.column_norm)
@@ -52,12 +48,12 @@ class Shard:
     def _set_weight(self, weight: float) -> None:
         running = self._plain.steps
         self._plain.steps = self._probe_steps
-        self._plain.set_steps(weight, self.step_fraction)
+        self._plain.set_steps(weight)
         self._plain.steps = running
         if self._factored:
-            self._factored.set_steps(weight, self.step_fraction)
+            self._factored.set_steps(weight)
         elif self.loop is not self._plain:
-            self.loop.set_steps(weight, self.step_fraction)
+            self.loop.set_steps(weight)
 
     def start(self, x: Array, multiplier: Array, weight: float) -> Array:
         """Begin at a point. `multiplier` is for the rows priced here."""
@@ -75,7 +71,11 @@ class Shard:
         state.price[len(state.slack) :] = shared_price
         updates = updates or self.schedule.updates(order.first, order.slots, self.subproblem.agents)
         frames = self.loop.run(order, *updates)
-        return self.shared_load(), self._factored.lower_frames(frames) if self._factored else frames
+        return self.shared_load(), self.in_own_terms(frames)
+
+    def in_own_terms(self, frames: Frames) -> Frames:
+        """Recorded slots of `loop`, in the coordinates of `subproblem`."""
+        return self._factored.lower_frames(frames) if self._factored else frames
 
     def probe(
         self, candidate: Candidate, hold: bool, shared_multiplier: Array
@@ -87,7 +87,8 @@ class Shard:
                 *(np.zeros(n) for n in (size, size, rows, priced, rows, rows))
             )
         probe, state, scale = self.probes[candidate], self.loop.state, 1.0
-        x, multiplier = state.x, state.price[: self.priced] if self.paper else state.multiplier
+        x = state.x
+        multiplier = state.price[: self.priced] if self.rule.is_paper else state.multiplier
         if candidate == "average":
             scale = 1 / self.loop.averaged_slots
             x, multiplier = state.x_total, state.multiplier_total * scale
@@ -179,9 +180,9 @@ class Shard:
 
     def factor(self, weight: float) -> Array:
         """Turn to exact local proxes, and go on from the current point with the first steps."""
-        state, self._factored = self._plain.state, Factored.of(self.subproblem)
+        state, self._factored = self._plain.state, Factored.of(self.subproblem, self.rule)
         # The plain loop now only measures, and does so alike on every shard.
-        self.loop = self._factored.loop if self._factored else SlotLoop(self.subproblem)
+        self.loop = self._factored.loop if self._factored else SlotLoop(self.subproblem, self.rule)
         self._plain.metric.loosen()
         if self._factored:
             self._factored.take_over(state)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from asynppg.backend.common.arrays import Array, Sparse
+from asynppg.backend.common.arrays import Array, Sparse, entry_rows
 from asynppg.backend.common.tolerances import OVER_SMALL_COSTS
+from asynppg.backend.network.channel import Ports
 from asynppg.backend.problem.arrangement import Arrangement
 from asynppg.backend.problem.costs import Costs
 from asynppg.backend.problem.curvature import coordinate_curvature
@@ -89,14 +90,19 @@ class Division:
     columns: list[slice]
     #: For each subproblem, the rows of the whole that it prices.
     rows: list[Array]
-    #: For each subproblem, the rows of the hub that it appears in.
+    #: For each subproblem, the rows of the hub that it appears in. Ports repeat them.
     shared: list[Array]
     hub: Subproblem | None
     hub_rows: Array
+    #: If each agent has shared rows of its own, those of all subproblems in turn.
+    ports: Ports | None = None
 
 
-def divide(whole: Subproblem, count: int) -> Division:
-    """Cut the agents into at most `count` consecutive runs of about equal work."""
+def divide(whole: Subproblem, count: int, *, by_port: bool = False) -> Division:
+    """Cut the agents into at most `count` consecutive runs of about equal work.
+
+    With `by_port`, the hub prices all coupling rows, and each agent has its own copy of them.
+    """
     row_count, size = whole.links.shape
     cuts = np.array([0, size])
     if count > 1 and size:
@@ -106,6 +112,8 @@ def divide(whole: Subproblem, count: int) -> Division:
         shares = work[-1] * np.arange(1, count) / count
         nearer = shares - work[before - 1] * (before > 0) < work[after - 1] - shares
         cuts = np.unique(np.concatenate([cuts, np.where(nearer, before, after)]))
+    if by_port and size and (whole.row_owner < 0).any():
+        return _divide_by_port(whole, cuts)
     if len(cuts) <= 2:
         none = np.zeros(0, dtype=int)
         return Division([whole], [slice(0, size)], [np.arange(row_count)], [none], None, none)
@@ -131,6 +139,42 @@ def divide(whole: Subproblem, count: int) -> Division:
     ]
     hub = _restrict(whole, slice(0, 0), hub_rows, hub_rows[:0], range(0)) if len(hub_rows) else None
     return Division(subproblems, columns, rows, shared, hub, hub_rows)
+
+
+def _divide_by_port(whole: Subproblem, cuts: Array) -> Division:
+    links, hub_rows = whole.links, np.flatnonzero(whole.row_owner < 0)
+    coupled = np.flatnonzero(whole.row_owner[links.indices] < 0)
+    owners = whole.owner[entry_rows(links)[coupled]].astype(np.int64)
+    keys = owners * links.shape[0] + links.indices[coupled]
+    keys, port = np.unique(keys, return_inverse=True)
+    owner, row = np.divmod(keys, links.shape[0])
+    # The ports follow the whole's rows, as rows of their own.
+    indices, source = links.indices.copy(), np.concatenate([np.arange(links.shape[0]), row])
+    indices[coupled] = links.shape[0] + port
+    ported = replace(
+        whole,
+        links=sp.csc_array(
+            (links.data, indices, links.indptr), shape=(len(source), links.shape[1])
+        ),
+        row_owner=whole.row_owner[source],
+        rate=whole.rate[source],
+        row_factor=whole.row_factor[source],
+    )
+    bounds = [0, *whole.owner[cuts[1:-1]].tolist(), whole.agents.stop]
+    agents = [range(a, b) for a, b in zip(bounds, bounds[1:])]
+    columns = [slice(a, b) for a, b in zip(cuts, cuts[1:])]
+    rows = [
+        np.flatnonzero((whole.row_owner >= a.start) & (whole.row_owner < a.stop)) for a in agents
+    ]
+    ports = [np.arange(*np.searchsorted(owner, [a.start, a.stop])) for a in agents]
+    subproblems = [
+        _restrict(ported, own, priced, links.shape[0] + shared, run)
+        for own, priced, shared, run in zip(columns, rows, ports, agents)
+    ]
+    at_hub = np.searchsorted(hub_rows, row)
+    hub = _restrict(whole, slice(0, 0), hub_rows, hub_rows[:0], range(0))
+    shared = [at_hub[own] for own in ports]
+    return Division(subproblems, columns, rows, shared, hub, hub_rows, Ports.of(owner, at_hub))
 
 
 def _restrict(

@@ -41,18 +41,31 @@ class Movement(NamedTuple):
 
 
 class Metric:
-    def __init__(self, subproblem: Subproblem) -> None:
-        self._subproblem, self._first_rate = (
-            subproblem,
-            subproblem.rate[: subproblem.row_costs.size],
-        )
-        self.column_norm, self.rate = subproblem.column_norm, self._first_rate
+    """With a `stiffness`, the coupling rows' entries count so many times."""
+
+    def __init__(self, subproblem: Subproblem, stiffness: float = 1.0) -> None:
+        self._subproblem, self._stiffness = subproblem, stiffness
+        priced = subproblem.row_costs.size
+        self._first_rate, self._stiffening = subproblem.rate[:priced], np.zeros(1)
+        self._first_norm = subproblem.column_norm
+        if stiffness != 1:
+            is_coupling = subproblem.row_owner < 0
+            sizes = subproblem.row_factor * is_coupling, subproblem.column_factor
+            coupled = column_norms(absolute(subproblem.links), subproblem.agent_costs, *sizes)
+            self._stiffening = (stiffness - 1) * coupled
+            self._first_norm = subproblem.column_norm + self._stiffening
+            self._first_rate = self._first_rate / np.where(is_coupling[:priced], stiffness, 1.0)
+        self.column_norm, self.rate = self._first_norm, self._first_rate
         self.column_size, self.row_size = subproblem.column_factor, subproblem.row_factor
         self._alone = np.flatnonzero(np.diff(subproblem.links.indptr) == 0)
 
     @cached_property
     def _absolute(self) -> Sparse:
-        return absolute(self._subproblem.links)
+        magnitudes = absolute(self._subproblem.links)
+        if self._stiffness != 1:
+            magnitudes = magnitudes.copy()
+            magnitudes.data[self._subproblem.row_owner[magnitudes.indices] < 0] *= self._stiffness
+        return magnitudes
 
     @cached_property
     def _size_lengths(self) -> tuple[float, float]:
@@ -61,7 +74,7 @@ class Metric:
 
     def _lengths(self, vector: Array) -> tuple[float, float]:
         """A squared length over all coordinates, and over those that are in some row."""
-        column_norm = self._subproblem.column_norm
+        column_norm = self._first_norm
         whole = float(np.einsum("i,i,i->", vector, vector, column_norm))
         if not len(self._alone):
             return whole, whole
@@ -73,7 +86,7 @@ class Metric:
         """Return to the first sizes, with the masses that are stable for any sizes."""
         subproblem = self._subproblem
         self.column_norm, self.rate = (
-            subproblem.column_norm / subproblem.tightening,
+            subproblem.column_norm / subproblem.tightening + self._stiffening,
             self._first_rate,
         )
         self.column_norm[self._alone] = subproblem.column_norm[self._alone]

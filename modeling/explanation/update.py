@@ -4,13 +4,14 @@ import numpy as np
 
 from asynppg.backend.algorithms.base import Settings
 from asynppg.backend.algorithms.choice import AUTO, likely_method
-from asynppg.backend.algorithms.gradient import damping_and_step_fraction, default_max_slots
+from asynppg.backend.algorithms.gradient import default_max_slots
 from asynppg.backend.algorithms.paper import PaperParameters, choose_parameters
 from asynppg.backend.algorithms.solve import ALGORITHMS
 from asynppg.backend.common.errors import ModelError
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.run import Limits
 from asynppg.backend.scaling.layout import Layout, arrange
+from asynppg.backend.scaling.rules import fast_rule
 from asynppg.modeling.explanation.columns import Unknown, distinct
 from asynppg.modeling.explanation.rewriting import extent
 from asynppg.modeling.explanation.standard_form import P1
@@ -154,7 +155,7 @@ def _paper(
 
 
 def _restarted(layout: Layout, schedule: Schedule) -> list[Block]:
-    damping, step_fraction = damping_and_step_fraction(schedule)
+    damping, step_fraction = fast_rule(schedule)[:2]
     subproblem, weight = layout.subproblem, layout.magnitudes.weight
     opening = (
         "With method='restarted', the penalty need not grow, because it is added to "

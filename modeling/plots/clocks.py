@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_whole
+from asynppg.backend.network.delivery import DOWN, UP
+from asynppg.backend.network.network import in_symbols
+from asynppg.backend.network.schedule import Schedule
 from asynppg.modeling.plots import style
 from asynppg.modeling.plots.runs import Problem, Run, spread
 from asynppg.modeling.plots.style import Key
@@ -20,7 +24,7 @@ from asynppg.modeling.solving.result import Result
 
 _USUAL_TICKS, _MOST_TICKS = 60, 5_000
 _MOST_AGENTS, _MOST_NAMES = 40, 14
-_WINDOW = "#F4E9D2"
+_WINDOW, _AWAY, _LATE, _LOST = "#F4E9D2", "#DDDDDD", "#777777", "#C0392B"
 _LATE_ALPHA = 0.35
 
 
@@ -34,7 +38,9 @@ def clock(
     """Who acts on which tick, with the slots and the delays marked.
 
     The shaded ticks at a slot's end are the delay: the next slot starts without word of the
-    updates made in them.
+    updates made in them. On a network with lag or loss, a line runs from the slot in which a
+    message leaves to the one in which it arrives, and a cross marks one that is lost. Prices are
+    above an agent's updates, and its loads below.
 
     Args:
         run: A solved `Problem`, or a `Result`.
@@ -51,17 +57,19 @@ def clock(
     known = schedule.delays(1, count)  # A cluster saw no delay after its last slot.
     delays[: len(known)] = known
 
-    ax = style.axes_or_new(ax, (7.0, min(2.0 + 0.26 * len(shown), 5.0)))
+    row_height = 0.26 if schedule.is_reliable else 0.5
+    ax = style.axes_or_new(ax, (7.0, min(2.0 + row_height * len(shown), 5.0)))
     _draw_slots(ax, found.slot_width, delays, len(shown))
     late = (np.arange(found.slot_width) >= found.slot_width - delays[:, None]).ravel()
-    _draw_updates(ax, acts, late, style.agent_colours(declaration, shown)[0])
+    colours = style.agent_colours(declaration, shown)[0]
+    _draw_updates(ax, acts, late, colours, 0.33 if schedule.is_reliable else 0.13)
     named = spread(np.arange(len(shown)), _MOST_NAMES)
     names = [shorten(declaration.agent_name(agent), 22) for agent in shown[named]]
     style.dress(ax, "tick $t$", "", grid=False)
     ax.set_yticks(named, names, **style.VERBATIM)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    detail = f"H = {found.slot_width}, D = {schedule.network.max_delay}"
+    detail = in_symbols(schedule.network, ", ")
     if len(shown) < schedule.agent_count:
         detail += f"; {len(shown):,} of {schedule.agent_count:,} agents"
     style.entitle(ax, "Action clock", detail)
@@ -71,6 +79,8 @@ def clock(
         keys.append(
             Key(Patch(color=style.INK, alpha=_LATE_ALPHA, linewidth=0), "heard a slot late")
         )
+    if not schedule.is_reliable:
+        keys += _draw_messages(ax, schedule, count, shown)
     style.legend(ax, keys)
     return ax
 
@@ -110,12 +120,44 @@ def _draw_slots(ax: Axes, width: int, delays: Array, rows: int) -> None:
     style.write_in_full(ax.xaxis)
 
 
-def _draw_updates(ax: Axes, acts: Array, late: Array, colours: list[str]) -> None:
+def _draw_updates(ax: Axes, acts: Array, late: Array, colours: list[str], half: float) -> None:
     rows, ticks = np.nonzero(acts)
-    corners = np.array([(0.14, -0.33), (0.86, -0.33), (0.86, 0.33), (0.14, 0.33)])
+    corners = np.array([(0.14, -half), (0.86, -half), (0.86, half), (0.14, half)])
     boxes = np.column_stack([ticks, rows])[:, None] + corners
     fills = to_rgba_array(colours)[rows]
     fills[late[ticks], 3] = _LATE_ALPHA
     marks = PolyCollection(list(boxes), facecolors=fills, linewidths=0, gid="updates", snap=False)
     marks.set_rasterized(len(boxes) > _MOST_TICKS)  # As shapes, they would swell an SVG or a PDF.
     ax.add_collection(marks, autolim=False)
+
+
+def _draw_messages(ax: Axes, schedule: Schedule, slots: int, agents: Array) -> list[Key]:
+    """A price falls towards its agent's row as it travels, and a load falls away from it."""
+    width, lines, crosses, outages = schedule.network.slot_width, [], [], []
+    for row, agent in enumerate(agents.tolist()):
+        one = range(agent, agent + 1)
+        present = schedule.presence(0, slots, one)[:, 0]
+        outages += [(slot * width, row) for slot in np.flatnonzero(~present)]
+        for way, top, bottom in ((DOWN, row - 0.44, row - 0.15), (UP, row + 0.15, row + 0.44)):
+            for slot, late in enumerate(schedule.lateness(way, 0, slots, one)[:, 0].tolist()):
+                if late > 0:
+                    lines.append([(slot * width, top), ((slot + late) * width, bottom)])
+                elif late < 0 and (way == DOWN or present[slot]):
+                    crosses.append((slot * width, (top + bottom) / 2))
+    keys = []
+    if outages:
+        corners = np.array([(0, -0.5), (width, -0.5), (width, 0.5), (0, 0.5)])
+        boxes = list(np.array(outages)[:, None] + corners)
+        bands = PolyCollection(boxes, facecolors=_AWAY, linewidths=0, gid="outages")
+        ax.add_collection(bands, autolim=False)
+        keys.append(Key(Patch(color=_AWAY), "away"))
+    if lines:
+        paths = LineCollection(lines, colors=_LATE, linewidths=0.7, gid="late")
+        paths.set_rasterized(len(lines) > _MOST_TICKS)
+        ax.add_collection(paths, autolim=False)
+        keys.append(Key(Line2D([], [], color=_LATE, linewidth=0.7), "late price (above) or load"))
+    if crosses:
+        cross: dict[str, Any] = {"color": _LOST, "marker": "x", "markersize": 4, "linestyle": ""}
+        ax.add_line(Line2D(*zip(*crosses), clip_on=False, gid="lost", **cross))
+        keys.append(Key(Line2D([], [], **cross), "lost"))
+    return keys

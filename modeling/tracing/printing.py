@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from asynppg.backend.algorithms.gradient import damping_and_step_fraction
 from asynppg.backend.algorithms.paper import PaperParameters
 from asynppg.backend.common.arrays import Array
+from asynppg.backend.network.network import in_symbols
 from asynppg.backend.network.schedule import Schedule
+from asynppg.backend.scaling.rules import fast_rule
 from asynppg.modeling.rendering.phrases import counted, shorten
 from asynppg.modeling.solving.lookup import entry_name, row_source
 from asynppg.modeling.tracing.slots import Slot
@@ -34,6 +35,21 @@ def numbers(values: Iterable[float]) -> list[str]:
 
 def left_out(count: int, noun: str, plural: str | None = None) -> list[str]:
     return [f"Not shown: {counted(count, noun, plural)}."] if count > 0 else []
+
+
+def _messages(slot: Slot) -> Table:
+    def fate(lag: int | None) -> str:
+        return "lost" if lag is None else f"{counted(lag, 'slot')} late" if lag else "on time"
+
+    def origin(number: int) -> str:
+        return f"slot {number}" if number else "the start"
+
+    rows = [("agent", "its load", "its price", "load heard is of", "price heard is of")]
+    for each in slot.messages:
+        load = "none: away" if each.is_away else fate(each.load_lag)
+        heard = origin(each.load_from), origin(each.price_from)
+        rows.append((each.agent, load, fate(each.price_lag), *heard))
+    return Table("Messages", rows)
 
 
 class Selection:
@@ -72,7 +88,8 @@ class Printer:
         parameters: PaperParameters | None,
     ) -> None:
         self._translation, self._parameters = translation, parameters
-        self._network, self._damping = schedule.network, damping_and_step_fraction(schedule)[0]
+        self._network, self._damping = schedule.network, fast_rule(schedule).at_hub().damping
+        self._is_reliable = schedule.is_reliable
         self._form = form = translation.form
         self._declaration = translation.model.declaration
         self._shown = Selection(translation, agents, with_slacks=parameters is not None)
@@ -91,6 +108,8 @@ class Printer:
         yield self._rules(len(slots), why)
         for slot in slots:
             yield self._opening(slot)
+            if not self._is_reliable:
+                yield _messages(slot)
             if len(self._rows):
                 yield self._prices(slot)
             yield self._updates(slot)
@@ -126,12 +145,15 @@ class Printer:
             notes.append("An agent's prox meets its own constraints and composite terms exactly.")
         if not given and (self._form.slack[self._rows] >= 0).any():
             notes.append("A slack or a lift is set with its row's price, and counts in A x^d.")
+        if not self._is_reliable:
+            notes.append(
+                "The coordinator sets prices by the newest loads that have reached it, and each "
+                "agent acts on the newest price that has reached it."
+            )
         notes += self._shown.notes(why)
         method = "paper's" if given else "restarted"
         title = f"{counted(count, 'slot')} of the {method} method from x = 0"
-        return Table(
-            f"{title}, with H = {network.slot_width} and D = {network.max_delay}", rules, notes
-        )
+        return Table(f"{title}, with {in_symbols(network)}", rules, notes)
 
     def _opening(self, slot: Slot) -> Table:
         first, last = slot.ticks[0], slot.ticks[-1]
@@ -142,6 +164,8 @@ class Printer:
             title += ": the delayed state is the starting point"
         elif slot.restart == "average":
             title += ": the delayed state is the point of the restart"
+        elif not self._is_reliable:
+            title += ": the coordinator goes by the newest state that it has heard of"
         else:
             title += (
                 f": the delayed state is x({first - slot.delay}), {counted(slot.delay, 'tick')} old"
@@ -158,6 +182,8 @@ class Printer:
 
     def _hearers(self, column: int) -> str:
         """The agents that share a row with an entry."""
+        if not self._is_reliable:
+            return "the coordinator"
         A = self._form.A
         agents = np.unique(self._form.owner[A[A[:, [column]].nonzero()[0]].indices])
         if len(agents) == self._form.agent_count > 1:

@@ -7,6 +7,7 @@ import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.kernels.prox import gradient
+from asynppg.backend.network.delivery import DOWN, UP
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.scaling.layout import Layout
 from asynppg.modeling.tracing.watching import Snapshot
@@ -40,6 +41,20 @@ class Update:
         return self.price_term + self.local_term
 
 
+@dataclass(frozen=True)
+class Messages:
+    """What passes between one agent and the coordinator when a slot starts."""
+
+    agent: str
+    is_away: bool
+    #: By how many slots the price and the load that leave now are late. None if they never arrive.
+    price_lag: int | None
+    load_lag: int | None
+    #: The slots in which the newest price and load to have arrived were sent. 0 is the start.
+    price_from: int
+    load_from: int
+
+
 @dataclass(frozen=True, eq=False)
 class Slot:
     """`state` and `heard` are vectors x of P1. The other arrays have an entry for each row of A."""
@@ -60,6 +75,7 @@ class Slot:
     multiplier: Array
     price: Array
     updates: tuple[Update, ...]
+    messages: tuple[Messages, ...]
 
 
 def read_slots(
@@ -73,11 +89,29 @@ def read_slots(
     width, owner = schedule.network.slot_width, layout.subproblem.owner
     clocks, delays = schedule.clock(0, len(snapshots)), schedule.delays(0, len(snapshots))
     coupling = slice(layout.form.A.shape[0])
+    count, everyone = len(snapshots), range(schedule.agent_count)
+    present = schedule.presence(0, count, everyone)
+    lags = [schedule.lateness(way, 0, count, everyone) for way in (DOWN, UP)]
+    newest = [schedule.newest_heard(way, count, everyone) for way in (DOWN, UP)]
+    sent, known = np.empty((count, len(owner))), 0
     for index, snapshot in enumerate(snapshots):
-        heard = snapshot.start
-        if index and snapshot.restart != "average":  # A jump to the average is known to all.
+        if index and snapshot.restart != "average":
             early = clocks[index - 1, :, : width - delays[index]].sum(axis=1)
-            heard = _after(snapshots[index - 1], early[owner])
+            sent[index] = _after(snapshots[index - 1], early[owner])
+        else:  # The start, and a jump to the average, are known to all.
+            sent[index], known = snapshot.start, index
+        heard = sent[np.maximum(newest[1][index], known)[owner], np.arange(len(owner))]
+        messages = [
+            Messages(
+                declaration.agent_name(agent),
+                is_away=not present[index, agent],
+                price_lag=_if_it_arrives(lags[0][index, agent]),
+                load_lag=_if_it_arrives(lags[1][index, agent]),
+                price_from=max(int(newest[0][index, agent]) + 1, known),
+                load_from=max(int(newest[1][index, agent]) + 1, known),
+            )
+            for agent in agents
+        ]
         ticks = range(index * width, (index + 1) * width)
         updates = [
             update
@@ -98,7 +132,12 @@ def read_slots(
             multiplier=snapshot.multiplier[coupling],
             price=snapshot.price[coupling],
             updates=tuple(sorted(updates, key=lambda update: update.tick)),
+            messages=tuple(messages),
         )
+
+
+def _if_it_arrives(lateness: int) -> int | None:
+    return int(lateness) if lateness >= 0 else None
 
 
 def _after(snapshot: Snapshot, counts: Array) -> Array:
@@ -117,10 +156,7 @@ def _updates(
         subproblem.agent_costs.select(own),
         np.arange(layout.form.costs.size)[layout.columns],
     )
-    is_local = subproblem.row_owner >= 0
-    shared, local = (
-        subproblem.links[:, own].T @ (snapshot.price * k) for k in (~is_local, is_local)
-    )
+    shared, local = snapshot.price_term[own], snapshot.local_term[own]
     step = 1 / (acts.sum() * snapshot.inverse_step[own])
     before = snapshot.start[own]
     for done, offset in enumerate(np.flatnonzero(acts)):

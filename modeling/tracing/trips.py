@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
+from asynppg.backend.network.network import in_symbols
 from asynppg.backend.network.schedule import Schedule
 from asynppg.modeling.rendering.phrases import counted, shorten
 from asynppg.modeling.solving.lookup import entry_name, row_source
@@ -27,7 +28,7 @@ def trip_tables(
     title = f"{counted(len(trips), 'round trip')} of Newton decomposition"
     notes = ["Loads and slopes are totals over all agents, and include the row's slack."]
     yield Table(
-        f"{title}, with H = {network.slot_width} and D = {network.max_delay}",
+        f"{title}, with {in_symbols(network)}",
         _RULES,
         notes + shown.notes(why),
     )
@@ -38,7 +39,10 @@ def trip_tables(
         if trip.lengths:
             primal, dual = (f"{length:.3g}" for length in trip.lengths)
             told.append(("length", f" at most {primal} for x, and {dual} for the prices"))
-        late = [f"An answer is late, so slot {trip.number + 1} is spent waiting."] * trip.waited
+        first, last = trip.number + 1, trip.number + trip.waited
+        spent = f"slot {first} is" if first == last else f"slots {first:,} to {last:,} are"
+        cause = "An answer is late" if schedule.is_reliable else "Messages are late or lost"
+        late = [f"{cause}, so {spent} spent waiting."] if trip.waited else []
         request = [("agents", f" {REQUESTS[trip.request]}")]
         yield Table(f"Slot {trip.number}", request + told, late)
         known = {"clears": trip.clearing_price, "price": trip.price}

@@ -12,6 +12,7 @@ from asynppg.backend.algorithms.solve import Outcome, solve
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.kernels.slots import Frames
 from asynppg.backend.local.solver import Bid, LocalSolver, Reach, Report
+from asynppg.backend.network.channel import add_up
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.coordinator import Coordinator
@@ -20,6 +21,7 @@ from asynppg.backend.runtime.pools import Threads, WorkerPool
 from asynppg.backend.runtime.shard import Candidate, Shard
 from asynppg.backend.runtime.slot_loop import Order
 from asynppg.backend.scaling.layout import Subproblem, divide
+from asynppg.backend.scaling.rules import StepRule
 from asynppg.backend.termination.status import Reason
 
 #: The calls that cross the network, each with what the agents then do.
@@ -46,6 +48,9 @@ class Snapshot:
     rounds: Array
     #: 1/eta for an agent that acts once.
     inverse_step: Array
+    #: A_i' price, at the prices that each agent has heard, and the same for its own rows.
+    price_term: Array
+    local_term: Array
     #: By row. `load` is A x^d without the slacks that are stepped with the price.
     load: Array
     slack: Array
@@ -150,50 +155,58 @@ class _Log:
             self.close()
 
 
-class _WatchedShard(Shard):
-    """It runs its orders one slot at a time, which changes no number."""
+class _WatchedCoordinator(Coordinator):
+    """One shard. It runs its orders one slot at a time, which changes no number."""
 
-    log: _Log
-    is_exact: bool
+    def __init__(self, whole: Subproblem, schedule: Schedule, rule: StepRule, log: _Log) -> None:
+        division = divide(whole, 1, by_port=rule.is_relayed)
+        self._shard = shard = Shard(division.subproblems[0], schedule, rule)
+        super().__init__(division, Threads(lambda: shard, [()]), schedule, rule)
+        self._log = log
 
-    def run(
-        self, order: Order, shared_price: Array, updates: tuple[Array, Array] | None = None
-    ) -> tuple[Array, Frames]:
-        log, width = self.log, self.schedule.network.slot_width
+    def run(self, order: Order) -> list[Frames]:
+        log, shard, width = self._log, self._shard, self._shard.schedule.network.slot_width
         for slot in range(order.slots):
             single = replace(order.single(slot), recorded=np.ones(1, dtype=bool), depth=width)
-            state, steps = self.loop.state, self.loop.steps
-            start, load = state.x.copy(), state.load.copy()
-            shared_load, frames = super().run(single, shared_price)
+            state = shard.loop.state
+            start, loads = state.x.copy(), [state.load[: shard.priced].copy()]
+            frames = super().run(single)[0]
             if log.is_complete:
                 break
-            price = frames.price[0]
-            if self.is_exact:  # The local rows are met inside the prox, and have no price.
-                price = np.where(self.loop.subproblem.row_owner < 0, price, 0.0)
+            loops = [each.loop for each in (shard, self.hub) if each]
+            if self.channel:
+                loads.append(np.empty(len(self.division.hub_rows)))
+                add_up(self.channel.ports, self.channel.up.used, loads[1])
+            # The paper's local rows are met inside the prox, and have no price.
+            is_local, links = shard.subproblem.row_owner >= 0, shard.subproblem.links
+            own_prices = np.where(is_local & (not shard.rule.is_paper), state.price, 0.0)
+            penalties = [loop.steps.penalty * loop.rule.boost for loop in loops]
             snapshot = Snapshot(
                 restart=log.restart,
                 start=start,
                 rounds=frames.x[0],
-                inverse_step=steps.inverse_step + single.stiffening[0],
-                load=load,
+                inverse_step=shard.loop.steps.inverse_step + single.stiffening[0],
+                price_term=links.T @ np.where(is_local, 0.0, state.price),
+                local_term=links.T @ own_prices,
+                load=self._by_row(loads),
                 slack=frames.slack[0],
-                penalty=steps.penalty * single.penalty_factor[0],
-                multiplier=state.multiplier.copy(),
-                price=price,
+                penalty=self._by_row(penalties) * single.penalty_factor[0],
+                multiplier=self._by_row([loop.state.multiplier for loop in loops]),
+                price=frames.price[0],
             )
             log.snapshots.append(snapshot)
             log.restart = None
             if len(log.snapshots) == log.wanted:
                 log.close()
-        return shared_load, frames
+        return []
 
-    def restart(self, candidate: Candidate, weight: float) -> Array:
-        self.log.restart = candidate
-        return super().restart(candidate, weight)
+    def restart(self, candidate: Candidate, weight: float) -> None:
+        self._log.restart = candidate
+        super().restart(candidate, weight)
 
-    def factor(self, weight: float) -> Array:
-        self.log.close()  # Exact local proxes work in other coordinates than those of P1.
-        return super().factor(weight)
+    def factor(self, weight: float) -> None:
+        self._log.close()  # Exact local proxes work in other coordinates than those of P1.
+        super().factor(weight)
 
 
 def watch(
@@ -212,13 +225,9 @@ def watch(
             log.begin()
             return _WatchedPool(arguments, form, schedule, log.note)
 
-        def coordinator(
-            self, whole: Subproblem, schedule: Schedule, step_fraction: float, paper: bool
-        ) -> Coordinator:
-            shard = _WatchedShard(whole, schedule, step_fraction, paper)
-            shard.log, shard.is_exact = log, paper
+        def coordinator(self, whole: Subproblem, schedule: Schedule, rule: StepRule) -> Coordinator:
             log.begin()
-            return Coordinator(divide(whole, 1), Threads(lambda: shard, [()]), None)
+            return _WatchedCoordinator(whole, schedule, rule, log)
 
     outcome = solve(form, schedule, replace(settings, host=Watched()), None)
     if outcome.termination.reason is Reason.INTERRUPTED and not log.is_complete:
