@@ -237,13 +237,26 @@ class Problem:
         """
         from asynppg.modeling import report  # Loads matplotlib.
 
-        target = _writable(path)
+        target = _writable(path, "report")
         if self._result is None:
             self.solve()
         assert self._result is not None
         if title is TITLE:
             title = title.replace("Asyn-PPG", self._result._title)
         page = report.page(str(title), self._declaration, self.explain(), self._result, self.verify)
+        target.write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
+        return target
+
+    @with_room
+    def playground(self, path: str | os.PathLike[str]) -> Path:
+        """Write one HTML page that works offline, and plays recorded runs of this model.
+
+        Its controls choose the network and the method. It changes no value and no result.
+        """
+        from asynppg.modeling.playground.page import playground_page
+
+        target = _writable(path, "playground")
+        page = playground_page(self._declaration, self._sign)
         target.write_text(page, encoding="utf-8", errors="xmlcharrefreplace")
         return target
 
@@ -279,18 +292,18 @@ class Problem:
         return lesson.view(repr(self), self._declaration, self._sign)
 
 
-def _writable(path: object) -> Path:
+def _writable(path: object, caller: str) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise ModelError(f"report() takes the path of a file, not a {type(path).__name__}.")
+        raise ModelError(f"{caller}() takes the path of a file, not a {type(path).__name__}.")
     target = Path(path)
     if target.is_dir() or not target.parent.is_dir():
         raise ModelError(
-            f"report() cannot write to {str(target)!r}. Name a file, such as 'lesson.html', in a "
+            f"{caller}() cannot write to {str(target)!r}. Name a file, such as 'lesson.html', in a "
             "folder that exists."
         )
     if target.suffix.lower() in (".pdf", ".tex", ".md"):
         raise ModelError(
-            f"report() writes HTML, so name the file {target.with_suffix('.html').name!r}. For "
+            f"{caller}() writes HTML, so name the file {target.with_suffix('.html').name!r}. For "
             "other formats, use explain().to_latex(document=True) or explain().to_markdown()."
         )
     return target
