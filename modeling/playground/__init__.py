@@ -1,0 +1,1 @@
+"""One offline page that plays recorded runs of a model."""
