@@ -95,6 +95,6 @@ function agentRow(run, moment, k) {
 
 function drawAgents(run, moment) {
   const room = `(${byId("left").clientHeight}px - 4rem) / ${data.agents.length}`;
-  byId("agents").style.setProperty("--row", `min(${room}, 7rem)`);
+  byId("agents").style.setProperty("--row", `min(${room}, 8rem)`);
   byId("agents").replaceChildren(...data.agents.map((_, k) => agentRow(run, moment, k)));
 }

@@ -4,7 +4,7 @@ const ERRORS = [
   { name: "objective |F − F*|", colour: "#1a1a1a", floor: data.resolution, isKnown: !!data.optimum },
   { name: "imbalance ‖Ax‖", colour: "#c2185b", floor: 0, isKnown: data.priceCount > 0 },
 ];
-const EARLIER = "#8a8a8a";
+const EARLIER = "#00897b";
 const DECADES = 10;
 
 // A price or an error as a point [slot, value].
@@ -114,7 +114,7 @@ function drawErrors(run, slot, last, earlier) {
     if (earlier && !lines.length) {
       const points = course(earlier.run, "errors", k).map(raised);
       lines.push({ points, colour: EARLIER, isEarlier: true });
-      earlierKey.append(swatch(EARLIER), `${name.split(" ")[0]} before, with ${earlier.label}`);
+      earlierKey.append(swatch(EARLIER), `the ${name.split(" ")[0]} before (${earlier.label})`);
     }
     const now = pointOf(slot, "errors", k);
     lines.push({ points: course(run, "errors", k).map(raised), colour, now: now && raised(now) });

@@ -9,7 +9,7 @@ from asynppg.modeling.rendering.phrases import shorten
 
 _USUAL_RATE, _SLOW_RATE = 0.7, 0.1
 # The most `model_work` of a model that gets every choice, and of one that gets the main ones.
-_MODERATE, _LARGE = 3e5, 1e7
+MODERATE_WORK, LARGE_WORK = 3e5, 1e7
 
 
 class Choice(NamedTuple):
@@ -37,21 +37,21 @@ class Control(NamedTuple):
 def network_controls(subject: Subject) -> tuple[Control, ...]:
     """On the page, a control limits the choices of those after it."""
     widths = (
-        Choice("1", {"slot_width": 1}, most_work=_LARGE),
+        Choice("1", {"slot_width": 1}, most_work=LARGE_WORK),
         Choice("5", {"slot_width": 5}),
-        Choice("10", {"slot_width": 10}, most_work=_MODERATE),
+        Choice("10", {"slot_width": 10}, most_work=MODERATE_WORK),
     )
     delays = (
-        Choice("0", {"max_delay": 0}, most_work=_LARGE),
+        Choice("0", {"max_delay": 0}, most_work=LARGE_WORK),
         Choice("2", {"max_delay": 2}, least_width=2),
-        Choice("5", {"max_delay": 5}, least_width=5, most_work=_MODERATE),
+        Choice("5", {"max_delay": 5}, least_width=5, most_work=MODERATE_WORK),
     )
     slow = max(subject.selection.agents, key=lambda agent: agent.load)
     one_slow = [_USUAL_RATE] * subject.declaration.agent_count
     one_slow[slow.number] = _SLOW_RATE
     paces = (
         Choice("none", {"rates": _USUAL_RATE}),
-        Choice(shorten(slow.name, 20), {"rates": one_slow}, least_width=2, most_work=_LARGE),
+        Choice(shorten(slow.name, 20), {"rates": one_slow}, least_width=2, most_work=LARGE_WORK),
     )
     return (
         Control("Slot width", "h", widths, "5"),

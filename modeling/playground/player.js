@@ -32,7 +32,7 @@ function momentsOf(run) {
 
 function differences(from, to) {
   const changed = data.controls.flatMap(({ title, choices }, k) =>
-    from.setting[k] === to.setting[k] ? [] : [`${title.toLowerCase()} ${choices[from.setting[k]]}`],
+    from.setting[k] === to.setting[k] ? [] : [`${title.toLowerCase()}: ${choices[from.setting[k]]}`],
   );
   return changed.join(", ");
 }
@@ -216,6 +216,8 @@ function setUp() {
   if (longest.size > 1) {
     byId("bars-title").append("Whole variable", html("small", {}, partOf(longest.shown, longest.size)));
   }
+  const letters = Math.max(...data.agents.map(({ name }) => name.length));
+  byId("agents").style.setProperty("--name-size", `clamp(0.75rem, ${10 / letters}rem, 1.1rem)`);
   byId("price-figure").hidden = !data.priceCount;
   byId("error-figure").hidden = !ERRORS.some(({ isKnown }) => isKnown);
   byId("optimum-key").hidden = !data.optimum;

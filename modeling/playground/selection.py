@@ -108,9 +108,11 @@ def _price(translation: Translation, row: int, x: Array) -> ShownPrice:
             multipliers = np.zeros(form.row_count)
             multipliers[row] = trial
             solution = translation.invert(form.point(x, multipliers))
-            dual = np.asarray((translation.flattening.duals_of(origin.item, solution) or [0])[0])
+            duals = translation.flattening.duals_of(origin.item, solution)
+            dual = np.asarray(duals[0] if duals else 0.0)
             if np.count_nonzero(dual) == 1:
                 entry = np.unravel_index(np.abs(dual).argmax(), dual.shape)
                 place = f"[{', '.join(map(str, entry))}]" if dual.size > 1 else ""
                 return ShownPrice(row, source, place, trial * float(dual[entry]))
+    source = "shared cost" if origin.role == "shared_cost" else source
     return ShownPrice(row, source, f"(row {row + 1})", 1.0)
