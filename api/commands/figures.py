@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from asynppg.backend.algorithms.paper import PaperParameters
 from asynppg.backend.algorithms.solve import METHODS
 from asynppg.commands.exits import Exit
 from asynppg.demos import DEMOS
@@ -15,20 +16,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUMMARY = "redraw the paper's Figures 4 and 5"
-_SLOTS = 100_000
 
 
 class Experiment(NamedTuple):
+    """The paper gives no alpha0 and no horizon.
+
+    With the largest beta that (44) allows, the error falls to a bias that is proportional to
+    alpha0, within a number of slots that is proportional to 1/alpha0. These take a few seconds.
+    """
+
     number: int
     demo: str
     title: str
-    #: The paper gives none. This is the power of ten that ends nearest to x* after `_SLOTS`.
     alpha0: float
+    slots: int
 
 
 EXPERIMENTS = (
-    Experiment(4, "lasso", "consensus LASSO", 1e-8),
-    Experiment(5, "market", "electricity market", 1e-6),
+    Experiment(4, "lasso", "consensus LASSO", 5e-9, 150_000),
+    Experiment(5, "market", "electricity market", 1e-7, 400_000),
 )
 
 
@@ -43,9 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where figure4 and figure5 go (default: here)",
     )
     flag("--format", choices=("png", "pdf", "svg"), default="png", help="(default: png)")
-    flag(
-        "--method", choices=METHODS, default="paper", help=f"(default: paper, for {_SLOTS:,} slots)"
-    )
+    flag("--method", choices=METHODS, default="paper", help="(default: paper)")
 
 
 def run(arguments: argparse.Namespace) -> Exit:
@@ -66,9 +70,8 @@ def _solved(experiment: Experiment, method: str) -> Problem:
     if method == "paper":
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The run is meant to end at its slot limit.
-            problem.solve(
-                method=method, network=network, tol=0, max_slots=_SLOTS, alpha0=experiment.alpha0
-            )
+            slots, alpha0 = experiment.slots, experiment.alpha0
+            problem.solve(method=method, network=network, tol=0, max_slots=slots, alpha0=alpha0)
     else:
         problem.solve(method=method, network=network)
     return problem
@@ -84,14 +87,26 @@ def _draw(experiment: Experiment, problem: Problem) -> "Figure":
     panels = figure.subplot_mosaic("aa;bc", height_ratios=(2, 3))
     plots.clock(problem, ax=panels["a"], slots=6)
     plots.states(problem, ax=panels["b"], unit="ticks")
-    plots.error(problem, ax=panels["c"], quantities="objective", unit="ticks")
+    assert problem.result is not None
+    given = problem.result.parameters
+    # The paper's method gains three digits, and the others many more.
+    scale = "linear" if given else "log"
+    plots.error(problem, ax=panels["c"], quantities="objective", unit="ticks", scale=scale)
     for letter, ax in panels.items():
         title = next(text for text in ax.get_children() if text.get_gid() == "title")
         title.set(text=f"({letter}) {ax.get_title('left')}")
-    if problem.result and (given := problem.result.parameters):
-        note = (
-            f"alpha0 = {given.alpha0:g}, beta = {given.beta:.2g}. The error dips where F - F* "
-            "changes sign, and is level while K is far below 1/alpha0."
-        )
-        figure.supxlabel(note, fontsize=9, color="#666666")
+    if given:
+        figure.supxlabel(_note(given), fontsize=9, color="#666666")
     return figure
+
+
+def _note(given: PaperParameters) -> str:
+    lines = [
+        f"Algorithm 1 with Theorem 2's steps. The paper gives no parameters: here alpha0 = "
+        f"{given.alpha0:g}, and beta = {given.beta:.2g} is the limit of its condition (44).",
+        "The error that is left is the bias of a finite penalty. It falls as 1/K once K exceeds "
+        "1/alpha0.",
+    ]
+    if not given.mu.all():
+        lines.insert(1, "A cost is flat in part, so mu in (44) is the least of the other agents'.")
+    return "\n".join(lines)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_choice
 from asynppg.modeling.plots import style
-from asynppg.modeling.plots.runs import Problem, Run, time_label
+from asynppg.modeling.plots.runs import Problem, Run, linear_time, time_label
 from asynppg.modeling.plots.style import PALETTE, Key
 from asynppg.modeling.rendering.phrases import counted
 from asynppg.modeling.solving.result import Result
@@ -39,8 +39,9 @@ def error(
     ax: Axes | None = None,
     quantities: str | Iterable[str] | None = None,
     unit: str = "slots",
+    scale: str = "log",
 ) -> Axes:
-    """Errors against time on logarithmic axes, with a line that falls as 1/K.
+    """Errors against time, by default on logarithmic axes with a line that falls as 1/K.
 
     Theorem 1's bounds are drawn for a run of the paper's method that meets its conditions.
 
@@ -50,7 +51,9 @@ def error(
             (||x - x*||) and "residual" (what `tol` is tested on). By default the first two, or
             "residual" if the run recorded no states or the model has no solution.
         unit: Of time: "slots" or "ticks".
+        scale: Of both axes: "log", or "linear", which also writes out each error's last value.
     """
+    require_choice("scale", scale, ("log", "linear"))
     found = Run.of(run)
     curves = {name: _curve(found, name) for name in _quantities(found, quantities)}
     times = {name: found.times(curve.ticks, unit) for name, curve in curves.items()}
@@ -62,8 +65,12 @@ def error(
     keys, drawn = [], []
     for name, curve in curves.items():
         colour = PALETTE[list(QUANTITIES).index(name)]
-        line = _draw(ax, times[name], curve.values, colour, name)
-        keys.append(Key(line, QUANTITIES[name], is_math=True))
+        values = _visible(curve.values, keeps_zero=scale == "linear")
+        line = _draw(ax, times[name], values, colour, name)
+        ending = (
+            f", ends at {curve.values[-1]:.2g}" if scale == "linear" and len(curve.values) else ""
+        )
+        keys.append(Key(line, QUANTITIES[name] + ending, is_math=True))
         drawn.append((times[name], curve.values))
         if name in bounds:
             drawn.append((found.times(bounds[name].ticks, unit), bounds[name].values))
@@ -71,7 +78,8 @@ def error(
     if bounds:
         keys.append(Key(style.swatch(style.INK, **_BOUND), "Theorem 1's bound"))
     label = QUANTITIES[next(iter(curves))] if len(curves) == 1 else "error"
-    _finish(ax, drawn, keys, unit, label)
+    style.dress(ax, time_label(unit), label)
+    (_finish_log if scale == "log" else _finish_linear)(ax, drawn, keys)
     style.entitle(ax, "Error", found.caption + remark)
     return ax
 
@@ -100,10 +108,16 @@ def compare(
     for number, ((label, _), (times, values)) in enumerate(zip(labelled, drawn)):
         lap, place = divmod(number, len(PALETTE))
         line = _draw(
-            ax, times, values, PALETTE[place], "run", linestyle=_DASHES[lap % len(_DASHES)]
+            ax,
+            times,
+            _visible(values),
+            PALETTE[place],
+            "run",
+            linestyle=_DASHES[lap % len(_DASHES)],
         )
         keys.append(Key(line, label))
-    _finish(ax, drawn, keys, unit, QUANTITIES[quantity])
+    style.dress(ax, time_label(unit), QUANTITIES[quantity])
+    _finish_log(ax, drawn, keys)
     style.entitle(ax, "Runs compared", counted(len(labelled), "run"))
     return ax
 
@@ -194,9 +208,9 @@ def _labelled(runs: object) -> list[tuple[str, Run]]:
     return labelled
 
 
-def _visible(values: Array) -> Array:
+def _visible(values: Array, *, keeps_zero: bool = False) -> Array:
     """An exact zero has no place on a logarithmic axis, nor has a diverged run's overflow."""
-    return np.where((values > 0) & (values < 1e100), values, np.nan)
+    return np.where(((values > 0) | keeps_zero) & (values < 1e100), values, np.nan)
 
 
 def _draw(ax: Axes, times: Array, values: Array, colour: str, gid: str, **look: Any) -> Line2D:
@@ -205,16 +219,20 @@ def _draw(ax: Axes, times: Array, values: Array, colour: str, gid: str, **look: 
         "marker": "o" if len(times) <= 15 else "",
         "markersize": 3,
     }
-    return ax.plot(times, _visible(values), color=colour, gid=gid, **(usual | look))[0]
+    return ax.plot(times, values, color=colour, gid=gid, **(usual | look))[0]
 
 
-def _finish(
-    ax: Axes, drawn: list[tuple[Array, Array]], keys: list[Key], unit: str, label: str
-) -> None:
-    """Add the 1/K line and the axes' furniture."""
+def _finish_linear(ax: Axes, drawn: list[tuple[Array, Array]], keys: list[Key]) -> None:
+    linear_time(ax, max(times.max(initial=0) for times, _ in drawn))
+    ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
+    style.write_in_full(ax.yaxis)
+    style.legend(ax, keys)
+
+
+def _finish_log(ax: Axes, drawn: list[tuple[Array, Array]], keys: list[Key]) -> None:
+    """With the 1/K line."""
     seen = [(times, values, np.isfinite(_visible(values))) for times, values in drawn]
     shown = [(times[visible], values[visible]) for times, values, visible in seen if visible.any()]
-    style.dress(ax, time_label(unit), label)
     if not shown:
         note = "zero or not finite throughout"
         ax.text(0.5, 0.5, note, ha="center", color=style.INK, transform=ax.transAxes)

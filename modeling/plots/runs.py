@@ -147,8 +147,12 @@ def scale_time(ax: Axes, times: Array, values: Array) -> None:
     if len(times) > 100 and travelled.any() and settled < times[-1] / 25:
         ax.set_xscale("log")
         ax.set_xlim(times[times > 0][0], times[-1])
-        return
-    ax.set_xlim(0, max(times[-1], 1))
-    most_labels = 8 if times[-1] < 10_000 else 5
+    else:
+        linear_time(ax, times[-1])
+
+
+def linear_time(ax: Axes, last: float) -> None:
+    ax.set_xlim(0, max(last, 1))
+    most_labels = 8 if last < 10_000 else 5
     ax.xaxis.set_major_locator(MaxNLocator(most_labels, integer=True, steps=[1, 2, 5, 10]))
     style.write_in_full(ax.xaxis)

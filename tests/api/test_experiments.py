@@ -4,12 +4,14 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from generated_models import generators
+from matplotlib.figure import Figure
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 from support import assert_agrees_with_cvxpy
 
 import asynppg as ap
 from asynppg import demos
+from asynppg.cli import main
 
 
 def test_market_reaches_the_papers_solution_under_its_network():
@@ -33,6 +35,28 @@ def test_lasso_agrees_with_cvxpy_and_has_zeros_and_nonzeros():
     assert 0 < (np.abs(expected) < 1e-6).sum() < len(expected)
     for copy in problem.variables():
         np.testing.assert_allclose(copy.value, expected, atol=1e-4)
+
+
+def test_the_figures_show_errors_that_fall_and_states_that_arrive(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    assert main(["figures", "-o", str(tmp_path)]) == 0
+    for figure, demo in zip(figures, (demos.lasso, demos.market), strict=True):
+        problem = demo().problem
+        best = problem.to_cvxpy().solve(solver="CLARABEL")
+        optimum = np.concatenate([np.ravel(variable.value) for variable in problem.variables()])
+        for variable in problem.variables():
+            variable.value = np.zeros(variable.shape)
+        first = problem.to_cvxpy().objective.value - best
+        _, states, error = figure.axes
+        (errors,) = (line.get_ydata() for line in error.lines if line.get_gid() == "objective")
+        assert errors[0] == pytest.approx(first, rel=1e-3)
+        assert errors[-1] < 0.003 * first
+        assert (errors - np.minimum.accumulate(errors)).max() < 0.003 * first
+        ends = [line.get_ydata()[-1] for line in states.lines if line.get_gid() == "course"]
+        np.testing.assert_allclose(ends, optimum, atol=0.005 * np.abs(optimum).max())
+        assert "paper method" in error.texts[0].get_text()
+        assert "breaks (44)" not in error.texts[0].get_text()
 
 
 def test_consensus_lasso_on_diabetes_agrees_with_scikit_learn():

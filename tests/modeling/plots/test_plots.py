@@ -297,3 +297,14 @@ def test_a_coupling_constraint_on_one_agent_has_its_price_marked():
     marks = [line.get_ydata()[0] for line in ax.lines if line.get_gid() == "target"]
     assert "CVXPY" in " ".join(text.get_text() for text in ax.get_legend().get_texts())
     assert marks == pytest.approx([c.dual_value for c in own], abs=1e-4) and min(marks) > 0.1
+
+
+def test_errors_on_linear_axes_end_in_the_legend():
+    problem = solved(traders(), method="paper", alpha0=1, tol=0, max_slots=50)
+    ax = plots.error(problem, ax=axes(), quantities="objective", scale="linear")
+    last = abs(problem.value - 13.5)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "linear") and not drawn(ax, "1/K")
+    assert drawn(ax, "objective")[0].get_ydata()[-1] == pytest.approx(last)
+    assert ax.get_legend().get_texts()[0].get_text().endswith(f"ends at {last:.2g}")
+    with pytest.raises(ap.ModelError, match="scale"):
+        plots.error(problem, scale="semilog")
