@@ -1,11 +1,14 @@
 """Redraw the figures in this folder: `python docs/figures/draw.py`."""
 
+import shutil
+import tempfile
 import warnings
 from pathlib import Path
 
 import cvxpy as cp
 from matplotlib.figure import Figure
 from PIL import Image
+from playwright.sync_api import sync_playwright
 
 import asynppg as ap
 from asynppg import demos, plots
@@ -14,9 +17,12 @@ HERE = Path(__file__).resolve().parent
 
 
 def save(figure: Figure, name: str) -> None:
-    """With a palette, which takes a third of the space."""
-    path = HERE / name
-    figure.savefig(path, dpi=130)
+    figure.savefig(HERE / name, dpi=130)
+    reduce(HERE / name)
+
+
+def reduce(path: Path) -> None:
+    """To a palette, which takes a third of the space."""
     with Image.open(path) as image:
         reduced = image.convert("RGB").quantize(
             256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
@@ -62,7 +68,20 @@ def coupling() -> None:
     save(figure, "coupling.png")
 
 
+def playground() -> None:
+    path = HERE / "playground.png"
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1280, "height": 720})
+        tab.goto(demos.market().problem.playground(Path(folder, "market.html")).as_uri())
+        for key in ["s"] + ["PageDown"] * 11 + ["ArrowRight"] * 4:
+            tab.keyboard.press(key)
+        tab.screenshot(path=path)
+    reduce(path)
+
+
 if __name__ == "__main__":
     market()
     rates()
     coupling()
+    playground()

@@ -19,7 +19,8 @@ function standingIn(run, slot, tick, k) {
 function standing(run, { slot, tick, isEnd }, k) {
   const agent = data.agents[k];
   if (slot) return standingIn(run, slot, tick, k);
-  if (isEnd) return { entries: run.end.x[k], price: run.end.prices[agent.price], source: "at the end" };
+  const { x, prices } = run.end;
+  if (isEnd) return { entries: x[k], price: prices[agent.price], source: "at the end" };
   return { entries: Array(agent.shown).fill(0), price: null, source: "nothing yet" };
 }
 
@@ -53,9 +54,12 @@ function bars(agent, entries, targets, [low, high]) {
       height: Math.abs(level(value) - level(0)),
       class: at === agent.focus ? "focus" : "",
     }),
-    targets[at] === null ? "" : rule(room * at + gap / 2, room * (at + 1) - gap / 2, targets[at], "optimum"),
+    targets[at] === null
+      ? ""
+      : rule(room * at + gap / 2, room * (at + 1) - gap / 2, targets[at], "optimum"),
   ]);
-  const turned = svg("g", isFlat ? { transform: "rotate(90 50 50)" } : {}, rule(0, 100, 0, "zero"), ...parts);
+  const transform = `rotate(${isFlat ? 90 : 0} 50 50)`;
+  const turned = svg("g", { transform }, rule(0, 100, 0, "zero"), ...parts);
   return svg("svg", { class: "bars", viewBox: "0 0 100 100", preserveAspectRatio: "none" }, turned);
 }
 

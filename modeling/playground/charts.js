@@ -1,7 +1,7 @@
 // The prices and the errors against the slot, on a logarithmic axis of time.
 
 const ERRORS = [
-  { name: "objective |F − F*|", colour: "#1a1a1a", floor: data.resolution, isKnown: !!data.optimum },
+  { name: "objective |F − F*|", colour: "#222", floor: data.resolution, isKnown: !!data.optimum },
   { name: "imbalance ‖Ax‖", colour: "#c2185b", floor: 0, isKnown: data.priceCount > 0 },
 ];
 const EARLIER = "#00897b";
@@ -32,8 +32,9 @@ function logAxis(values) {
   const high = powers.length ? Math.ceil(Math.max(...powers)) : 0;
   const low = Math.max(Math.min(Math.floor(Math.min(...powers)), high - 1), high - DECADES);
   const marks = [];
-  for (let k = high; k >= low; k -= Math.ceil((high - low) / 4)) marks.push(Number(`1e${k}`));
-  return { marks, share: (value) => Math.max(Math.log10(value) - low, 0) / (high - low) };
+  for (let k = low; k <= high; k += Math.ceil((high - low) / 4)) marks.push(Number(`1e${k}`));
+  const isCut = values.some((value) => value < marks[0]);
+  return { marks, isCut, share: (value) => Math.max(Math.log10(value) - low, 0) / (high - low) };
 }
 
 function slotMarks(last) {
@@ -46,7 +47,7 @@ function slotMarks(last) {
 function drawChart(chart, lines, makeAxis, last) {
   const { width, height } = chart.getBoundingClientRect();
   const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
-  const [left, right, top, bottom] = [3.8 * rem, width - 1.6 * rem, 0.6 * rem, height - 1.4 * rem];
+  const [left, right, top, bottom] = [4 * rem, width - 1.6 * rem, 0.6 * rem, height - 1.4 * rem];
   const points = lines.flatMap((line) => line.points);
   const values = [...points.map(([, value]) => value), ...lines.map((line) => line.target ?? null)];
   const axis = makeAxis(values.filter((value) => value !== null));
@@ -62,7 +63,8 @@ function drawChart(chart, lines, makeAxis, last) {
   const parts = [];
   for (const mark of axis.marks) {
     const place = { x: left - 0.4 * rem, y: y(mark) + 0.3 * rem, "text-anchor": "end" };
-    parts.push(across(mark, { class: "grid" }), svg("text", place, written(mark)));
+    const label = (axis.isCut && mark === axis.marks[0] ? "≤" : "") + written(mark);
+    parts.push(across(mark, { class: "grid" }), svg("text", place, label));
   }
   for (const slot of slotMarks(last)) {
     const place = { x: x(slot), y: height - 0.2 * rem, "text-anchor": "middle" };

@@ -23,7 +23,7 @@ function written(value, digits = 4) {
   const size = Math.abs(value);
   const text =
     size !== 0 && (size < 1e-3 || size >= 1e6)
-      ? value.toExponential(Math.min(digits - 1, 2)).replace(/\.?0*e\+?/, "e")
+      ? value.toExponential(1).replace(/\.?0*e\+?/, "e")
       : String(Number(value.toPrecision(digits)));
   return text.replaceAll("-", "−");
 }

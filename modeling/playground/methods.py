@@ -12,18 +12,14 @@ from asynppg.modeling.playground.activity import EveryTick, Protocol, RoundTrips
 _RUN_WORK = 3e8
 
 
-def model_work(form: StandardForm) -> float:
-    """Roughly the nanoseconds in which all agents make one gradient update."""
-    return float(form.costs.work().sum() + form.local.costs.work().sum() + 2 * form.rows.nnz)
-
-
 def _gradient_work(form: StandardForm) -> float:
-    return 10 * model_work(form)
+    """Roughly the nanoseconds of a slot, in which each agent makes a few gradient updates."""
+    return 4 * float(form.costs.work().sum() + form.local.costs.work().sum() + 2 * form.rows.nnz)
 
 
 def _exact_prox_work(form: StandardForm) -> float:
     """An agent with rows of its own solves a small problem in each update."""
-    return 100 * _gradient_work(form) + 2e6 if form.local.costs.size else _gradient_work(form)
+    return 300 * _gradient_work(form) + 2e6 if form.local.costs.size else _gradient_work(form)
 
 
 class Method(NamedTuple):
@@ -52,7 +48,7 @@ METHODS = (
         "estimate, plus a penalty times the imbalance that was heard.",
         EveryTick,
         ("takes a step", "take a step"),
-        (100, 3_000),
+        (200, 3_000),
     ),
     Method(
         "paper",
@@ -74,3 +70,8 @@ METHODS = (
         (200, 200),
     ),
 )
+
+
+def network_work(form: StandardForm) -> float:
+    """Roughly the most nanoseconds that the runs of all methods on one network take."""
+    return sum(method.slot_limit(form) * method.slot_work(form) for method in METHODS)

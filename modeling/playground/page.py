@@ -8,7 +8,7 @@ import numpy as np
 
 from asynppg.modeling.playground.controls import combinations, network_controls
 from asynppg.modeling.playground.encoding import LEVELS, as_script_data, number
-from asynppg.modeling.playground.methods import METHODS, model_work
+from asynppg.modeling.playground.methods import METHODS, network_work
 from asynppg.modeling.playground.recording import Turn, record, shown_point
 from asynppg.modeling.playground.subject import Subject, study
 from asynppg.modeling.plots.runs import spread
@@ -65,7 +65,7 @@ def _model(subject: Subject) -> dict[str, Any]:
 
 def _runs(subject: Subject) -> dict[str, Any]:
     """A run's `setting` has the number of its choice in each control. The method comes last."""
-    work = model_work(subject.form)
+    work = network_work(subject.form)
     controls = tuple(control.for_work(work) for control in network_controls(subject))
     runs = [
         {"setting": [*setting, k], **record(subject, method, network)}

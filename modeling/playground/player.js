@@ -31,10 +31,10 @@ function momentsOf(run) {
 }
 
 function differences(from, to) {
-  const changed = data.controls.flatMap(({ title, choices }, k) =>
-    from.setting[k] === to.setting[k] ? [] : [`${title.toLowerCase()}: ${choices[from.setting[k]]}`],
-  );
-  return changed.join(", ");
+  return data.controls
+    .map(({ title, choices }, k) => `${title.toLowerCase()}: ${choices[from.setting[k]]}`)
+    .filter((_, k) => from.setting[k] !== to.setting[k])
+    .join(", ");
 }
 
 // The new run is shown at the slot that the old one had reached.
@@ -79,7 +79,8 @@ function drawSetting() {
   byId("summary").textContent = method.summary + (parameters ? ` Here ${parameters}.` : "");
   byId("call").textContent = call;
   byId("time").max = state.moments.length - 1;
-  announce(refusal ? `This method does not apply to this model. ${refusal}` : data.notice, !refusal);
+  if (refusal) announce(`This method does not apply to this model. ${refusal}`, false);
+  else announce(data.notice, true);
 }
 
 function announce(notice, hasRun) {
@@ -205,19 +206,19 @@ function controlGroup({ title, key, choices }, k) {
   return html("div", { role: "group", "aria-label": title }, heading, ...buttons);
 }
 
-const partOf = (shown, count) => (shown < count ? `(${shown} of ${whole(count)})` : "");
+function entitle(id, title, shown, count) {
+  byId(id).append(title, html("small", {}, shown < count ? ` ${shown} of ${whole(count)}` : ""));
+}
 
 function setUp() {
   byId("controls").append(...data.controls.map(controlGroup));
-  byId("agents-title").append("Agent", html("small", {}, partOf(data.agents.length, data.agentCount)));
-  byId("price-title").textContent = `Prices ${partOf(data.prices.length, data.priceCount)}`;
+  entitle("agents-title", "Agent", data.agents.length, data.agentCount);
+  entitle("price-title", "Prices", data.prices.length, data.priceCount);
   byId("price-legend").append(...priceKeys());
   const longest = data.agents.reduce((a, b) => (b.size > a.size ? b : a));
-  if (longest.size > 1) {
-    byId("bars-title").append("Whole variable", html("small", {}, partOf(longest.shown, longest.size)));
-  }
+  if (longest.size > 1) entitle("bars-title", "Its entries", longest.shown, longest.size);
   const letters = Math.max(...data.agents.map(({ name }) => name.length));
-  byId("agents").style.setProperty("--name-size", `clamp(0.75rem, ${10 / letters}rem, 1.1rem)`);
+  byId("agents").style.setProperty("--name-size", `clamp(0.75rem, ${8.8 / letters}rem, 1.1rem)`);
   byId("price-figure").hidden = !data.priceCount;
   byId("error-figure").hidden = !ERRORS.some(({ isKnown }) => isKnown);
   byId("optimum-key").hidden = !data.optimum;

@@ -32,7 +32,7 @@ _MOST_SECONDS = 20.0
 _ENDINGS = {
     Reason.OPTIMAL: f"met the tolerance {options.DEFAULT_TOL:g}",
     Reason.INFEASIBLE: "proved the model infeasible",
-    Reason.DESCENT: "found a ray along which the objective improves without end",
+    Reason.DESCENT: "found a ray of endless descent",
     Reason.MAX_SLOTS: "was stopped, short of the tolerance,",
 }
 
@@ -149,18 +149,24 @@ class _Recording:
             [*map(self._states, slots), *(end.x[subject.selection.columns] for end in ends)]
         )
         bars = [Bars.around(visited[:, self._owners == k]) for k in range(len(self._agents))]
+        shown, end = (
+            [self._slot(slot, bars) for slot in slots],
+            shown_point(subject.selection, point),
+        )
+        if shown and ended.reason is not Reason.OPTIMAL:
+            end["prices"] = shown[-1]["prices"]  # Its duals are estimates that no agent has heard.
         ending = _ENDINGS.get(ended.reason, f"was stopped {ended.reason.phrase}")
         return {
             "width": self._protocol.width,
             "parameters": _parameters(algorithm),
             "ranges": [numbers(each) for each in bars],
-            "slots": [self._slot(slot, bars) for slot in slots],
+            "slots": shown,
             "end": {
                 "number": algorithm.run.slot,
                 "text": f"{ending} after {counted(algorithm.run.slot, 'slot')}",
                 "isOptimal": ended.reason is Reason.OPTIMAL,
                 "errors": self._errors(*measures(subject.form, point.x, point.local_values)),
-                **shown_point(subject.selection, point),
+                **end,
             },
         }
 

@@ -31,14 +31,18 @@ def checkout(tmp_path_factory):
     return copy
 
 
+def sources_in(folder):
+    return [path for path in folder.rglob("*") if path.suffix in (".py", ".js", ".css", ".html")]
+
+
 def assert_complete(site):
     expected = {
         Path(*path.relative_to(ROOT).parts[folder == "api" :])
         for folder in SOURCES
-        for path in (ROOT / folder).rglob("*.py")
+        for path in sources_in(ROOT / folder)
     }
     package = site / "asynppg"
-    assert {path.relative_to(package) for path in package.rglob("*.py")} == expected
+    assert {path.relative_to(package) for path in sources_in(package)} == expected
     assert not any((site / folder).exists() for folder in SOURCES)
 
 
