@@ -149,10 +149,8 @@ class _Recording:
             [*map(self._states, slots), *(end.x[subject.selection.columns] for end in ends)]
         )
         bars = [Bars.around(visited[:, self._owners == k]) for k in range(len(self._agents))]
-        shown, end = (
-            [self._slot(slot, bars) for slot in slots],
-            shown_point(subject.selection, point),
-        )
+        shown = [self._slot(slot, bars) for slot in slots]
+        end = shown_point(subject.selection, point)
         if shown and ended.reason is not Reason.OPTIMAL:
             end["prices"] = shown[-1]["prices"]  # Its duals are estimates that no agent has heard.
         ending = _ENDINGS.get(ended.reason, f"was stopped {ended.reason.phrase}")
@@ -210,19 +208,24 @@ class _Recording:
         agent, own = self._agents[k], self._owners == k
         acts, price_slot, heard_tick, notice = (part[k].tolist() for part in self._watch(slot)[0])
         states = self._states(slot)[[True, *acts]][:, own]
-        heard_slot, tick = divmod(heard_tick, self._protocol.width)
-        heard = self._states(heard_slot)[tick, own][agent.focus]
         place = self._subject.selection.place_of(agent.row)
         return Turn(
             "".join("01"[act] for act in acts),
             numbers(states[:, agent.focus].tolist()),
             bars.letters(states) if len(agent.columns) > 1 else "",
-            # A restart may move everyone to an average, which the samples do not hold.
-            None if slot in self._sampler.restarts else number(heard),
+            self._heard(slot, k, heard_tick),
             None if place is None else number(self._sample(price_slot).prices[place]),
             price_slot + 1,
             notice,
         )
+
+    def _heard(self, slot: int, k: int, heard_tick: int) -> float | None:
+        """None if a restart may have moved the agent to an average, which no sample holds."""
+        heard_slot, tick = divmod(heard_tick, self._protocol.width)
+        has_acted = self._watch(heard_slot)[0].acts[k, :tick].any()
+        if any(heard_slot + has_acted <= restart <= slot for restart in self._sampler.restarts):
+            return None
+        return number(self._states(heard_slot)[tick, self._owners == k][self._agents[k].focus])
 
 
 def _parameters(algorithm: Algorithm) -> str:

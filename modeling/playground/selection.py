@@ -47,7 +47,7 @@ class Selection(NamedTuple):
     def of(translation: Translation, end: Point) -> "Selection":
         """It favours the entries and prices that are largest where a solve has ended."""
         numbers = _agent_numbers(translation.model.declaration).tolist()
-        agents = [shown for k in numbers if (shown := _agent(translation, k, end))]
+        agents = [_agent(translation, number, end) for number in numbers]
         rows = {agent.row for agent in agents if agent.row is not None}
         others = np.setdiff1d(np.arange(len(end.multiplier)), list(rows))
         rows.update(spread(others, _MOST_PRICES - len(rows)).tolist())
@@ -67,20 +67,17 @@ class Selection(NamedTuple):
 
 def _agent_numbers(declaration: Declaration) -> Array:
     """The first of each agent or population, and then an even sample of the rest."""
-    firsts = spread(declaration.first_agents[:-1], _MOST_AGENTS)
-    rest, room = (
-        np.setdiff1d(np.arange(declaration.agent_count), firsts),
-        _MOST_AGENTS - len(firsts),
-    )
+    has_variables = np.array([bool(party.variables) for party in declaration.parties])
+    firsts = spread(declaration.first_agents[:-1][has_variables], _MOST_AGENTS)
+    deciding = np.flatnonzero(has_variables.repeat(np.diff(declaration.first_agents)))
+    rest, room = np.setdiff1d(deciding, firsts), _MOST_AGENTS - len(firsts)
     return np.union1d(firsts, spread(rest, room + 1)[1:] if len(rest) > room else rest)
 
 
-def _agent(translation: Translation, number: int, end: Point) -> ShownAgent | None:
+def _agent(translation: Translation, number: int, end: Point) -> ShownAgent:
     model = translation.model
     blocks = [block for block in model.blocks if block.kind == "variable"]
     own = np.flatnonzero(model.owner[: sum(block.size for block in blocks)] == number)
-    if not len(own):
-        return None
     column, row = own[np.argmax(np.abs(end.x[own]))], None
     if (links := translation.form.A[:, own].tocoo()).nnz:
         price, size = np.abs(end.multiplier[links.row]), np.abs(end.x[own[links.col]])
