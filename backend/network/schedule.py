@@ -201,17 +201,28 @@ class Schedule:
         An agent answers on its first tick. That is a slot late if it is among the last d ticks.
         Both sides send again in every slot, until one copy has arrived.
         """
+        if self.is_reliable and not self.network.max_delay:
+            return RoundTrip(1, 2 * self.agent_count)
+        heard, messages = self.answers(first)
+        return RoundTrip(int(heard.max()) - first, messages)
+
+    def answers(self, first: int) -> tuple[Array, int]:
+        """In such a round trip: the slot in which each answer is heard, and the messages sent."""
         everyone = range(self.agent_count)
-        if self.is_reliable:
-            is_late = self.network.max_delay and not self.updates(first, 1, everyone)[1].all()
-            return RoundTrip(2 if is_late else 1, 2 * len(everyone))
         slots, sent = np.full(len(everyone), first, np.int64), np.zeros(len(everyone), np.int64)
-        delivery.first_arrivals(self.faults, DOWN, slots, sent)
+
+        def send(direction: int, slots: Array) -> None:
+            if self.is_reliable:
+                sent[:] += 1
+            else:
+                delivery.first_arrivals(self.faults, direction, slots, sent)
+
+        send(DOWN, slots)
         ready = slots + 1
         for slot in np.unique(slots).tolist() if self.network.max_delay else ():
             ready += (slots == slot) & (self.updates(slot, 1, everyone)[1][0] == 0)
-        delivery.first_arrivals(self.faults, UP, ready, sent)
-        return RoundTrip(int(ready.max()) - first, int(sent.sum()))
+        send(UP, ready)
+        return ready, int(sent.sum())
 
     def updates(self, first: int, slots: int, agents: range) -> tuple[Array, Array]:
         """By slot and agent: its number of updates (P), and how many the next slot hears of.

@@ -13,7 +13,8 @@ function standingIn(run, slot, tick, k) {
     (letter) => low + ((high - low) * data.levels.indexOf(letter)) / (data.levels.length - 1),
   );
   entries[data.agents[k].focus] = turn.values[done];
-  return { turn, entries, price: turn.price, source: `from slot ${whole(turn.price_slot)}` };
+  const source = turn.price_slot ? `from slot ${whole(turn.price_slot)}` : "from the start";
+  return { turn, entries, price: turn.price, source };
 }
 
 function standing(run, { slot, tick, isEnd }, k) {

@@ -1,7 +1,7 @@
 """The page's controls over the network. A row of `network_controls` adds one."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from asynppg.modeling.playground.subject import Subject
@@ -18,6 +18,8 @@ class Choice(NamedTuple):
     options: dict[str, Any]
     #: It is offered only with slots of at least so many ticks.
     least_width: int = 1
+    #: And only if these keywords of `Network` are no larger, which keeps the runs few.
+    most: Mapping[str, int] = {}
     #: It is left out for a model of more work, for which each run takes long.
     most_work: float = float("inf")
 
@@ -53,10 +55,17 @@ def network_controls(subject: Subject) -> tuple[Control, ...]:
         Choice("none", {"rates": _USUAL_RATE}),
         Choice(shorten(slow.name, 20), {"rates": one_slow}, least_width=2, most_work=LARGE_WORK),
     )
+    faulty: dict[str, Any] = {"most": {"slot_width": 5, "max_delay": 2}, "most_work": MODERATE_WORK}
+    messages = (
+        Choice("on time", {}),
+        Choice("late", {"lag": 2}, **faulty),
+        Choice("late or lost", {"lag": 2, "loss": 0.3}, **faulty),
+    )
     return (
         Control("Slot width", "h", widths, "5"),
         Control("Delay", "d", delays, "2"),
         Control("Slow agent", "s", paces, "none"),
+        Control("Messages", "l", messages, "on time"),
     )
 
 
@@ -67,5 +76,6 @@ def combinations(controls: tuple[Control, ...]) -> Iterator[tuple[list[int], dic
         options = {name: value for choice in chosen for name, value in choice.options.items()}
         if options["slot_width"] == 1:
             del options["rates"]  # Everyone acts on a slot's only tick.
-        if all(options["slot_width"] >= choice.least_width for choice in chosen):
+        fits = all(options[name] <= most for c in chosen for name, most in c.most.items())
+        if fits and all(options["slot_width"] >= choice.least_width for choice in chosen):
             yield list(setting), options

@@ -91,7 +91,7 @@ function announce(notice, hasRun) {
 
 function whoActs(slot, tick) {
   const count = slot.acting[tick];
-  if (!slot.acting.some(Boolean)) return "No one acts: the coordinator waits for a late answer.";
+  if (!slot.acting.some(Boolean)) return "No one acts: the coordinator waits for answers.";
   if (!count) return "No one acts.";
   const [one, several] = data.methods[state.run.setting.at(-1)].action;
   const names = data.agents.filter((_, k) => turnOf(slot, k).acts[tick] === "1").map((a) => a.name);

@@ -124,7 +124,8 @@ class _Recording:
         """The samples that tell all about a slot."""
         activity = self._watch(slot)[0]
         played = {slot, *(activity.heard_tick // self._protocol.width).tolist()}
-        slots = played | {k - 1 for k in played if k} | set(activity.price_slot.tolist())
+        before = {k for each in played for k in self._watch(each)[0].state_slot.tolist()}
+        slots = (played | before | set(activity.price_slot.tolist())) - {-1}
         return set(map(self._protocol.recorded_in, slots))
 
     def run(self) -> tuple[Algorithm, Termination]:
@@ -186,8 +187,10 @@ class _Recording:
     def _states_by_tick(self, slot: int) -> Array:
         """The selection's columns before a slot, and after each of its ticks."""
         before = np.zeros(len(self._owners))
-        if slot:
-            before = self._after(slot - 1, self._updates_by_tick(slot - 1)[-1])
+        stood = self._watch(slot)[0].state_slot[self._owners]
+        for earlier in set(stood.tolist()) - {-1}:
+            ends = self._after(earlier, self._updates_by_tick(earlier)[-1])
+            np.copyto(before, ends, where=stood == earlier)
         updates = self._updates_by_tick(slot)
         return np.vstack([before, np.where(updates > 0, self._after(slot, updates), before)])
 
@@ -206,7 +209,9 @@ class _Recording:
 
     def _turn(self, slot: int, k: int, bars: Bars) -> Turn:
         agent, own = self._agents[k], self._owners == k
-        acts, price_slot, heard_tick, notice = (part[k].tolist() for part in self._watch(slot)[0])
+        acts, _, price_slot, heard_tick, notice = (
+            part[k].tolist() for part in self._watch(slot)[0]
+        )
         states = self._states(slot)[[True, *acts]][:, own]
         place = self._subject.selection.place_of(agent.row)
         return Turn(
@@ -214,10 +219,16 @@ class _Recording:
             numbers(states[:, agent.focus].tolist()),
             bars.letters(states) if len(agent.columns) > 1 else "",
             self._heard(slot, k, heard_tick),
-            None if place is None else number(self._sample(price_slot).prices[place]),
+            None if place is None else self._price(slot, price_slot, place),
             price_slot + 1,
             notice,
         )
+
+    def _price(self, slot: int, set_in: int, place: int) -> float | None:
+        """None if a restart since then may have replaced it by an average."""
+        if any(set_in < restart <= slot for restart in self._sampler.restarts):
+            return None
+        return 0.0 if set_in < 0 else number(self._sample(set_in).prices[place])
 
     def _heard(self, slot: int, k: int, heard_tick: int) -> float | None:
         """None if a restart may have moved the agent to an average, which no sample holds."""

@@ -252,13 +252,13 @@ def test_play_pause_and_the_other_buttons(show, market_page):
 def test_the_keyboard_reaches_every_control(show, market_page):
     screen = show(market_page)
     screen.press(*["PageDown"] * 3, "h", "d", "s", "M")
-    assert screen.chosen() == ["10", "5", "UC 2", "paper"] and screen.when()[0] == 3
+    assert screen.chosen() == ["10", "5", "UC 2", "on time", "paper"] and screen.when()[0] == 3
     assert "method: restarted" in screen.text("#earlier-key")
     screen.press("h")
-    assert screen.chosen() == ["1", "0", "none", "paper"]
+    assert screen.chosen() == ["1", "0", "none", "on time", "paper"]
     assert screen.button("Delay", "5").is_disabled()
     screen.press("Tab", "Tab", "Space")
-    assert screen.chosen() == ["5", "5", "UC 2", "paper"]
+    assert screen.chosen() == ["5", "5", "UC 2", "on time", "paper"]
 
 
 def test_vehicles_with_hostile_names_and_prices_by_entry(show, one_network, tmp_path):
@@ -374,3 +374,28 @@ def test_the_command_takes_a_file_and_refuses_bad_input(one_network, tmp_path, m
         (["market", "-o", "page.pdf"], "writes HTML"),
     ):
         assert main(["playground", *words]) == 2 and message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", ["paper", "newton"])
+def test_late_and_lost_messages_are_those_of_a_solve(show, market_page, method):
+    screen, problem = show(market_page), demos.market().problem
+    screen.choose("5", "2", "none", method)
+    screen.button("Messages", "late or lost").click()
+    result = screen.solve_as_shown(problem)
+    assert (result.network.lag, result.network.loss) == (2, 0.3)
+    x, prices = result.history.states[:, :5], result.history._trajectory.prices[:, 0]
+    slots, notices = problem.trace(20, method="paper", network=result.network).slots, set()
+    trips = {trip.stop: trip for trip in result._outcome.run.trips}
+    for slot in slots:
+        screen.press("PageDown")
+        notices.update(screen.texts(".notice"))
+        if method == "paper" or slot.number in trips:
+            assert_shown(screen.numbers(".value"), x[5 * slot.number])
+        if method == "paper":
+            held = [each.price_from for each in slot.messages]
+            assert_shown(screen.numbers(".price"), [prices[5 * k] if k else 0 for k in held])
+            sent = [max(5 * (each.load_from - 1) - 2, 0) for each in slot.messages]
+            assert_shown(screen.numbers(".heard"), x[sent, np.arange(5)])
+            lost = ["price lost" in notice for notice in screen.texts(".notice")]
+            assert lost == [each.price_lag is None for each in slot.messages]
+    assert method == "paper" or {"request lost", "answer lost", "request 2 late"} <= notices
