@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
     from asynppg.modeling.decomposition.consensus import consensus
     from asynppg.modeling.decomposition.symbolic import symbolic
     from asynppg.modeling.problem import Problem
-    from asynppg.modeling.solving.result import Result
+    from asynppg.modeling.solving.result import Result, load
     from asynppg.modeling.verification.verify import Verification
 
 __version__ = "0.1.0"
@@ -27,6 +27,7 @@ __all__ = [
     "Result",
     "Verification",
     "consensus",
+    "load",
     "symbolic",
 ]
 # Names load at their first use, so a program that only registers the method does not load numba.
@@ -40,6 +41,7 @@ _HOMES = {
     "Result": "modeling.solving.result",
     "Verification": "modeling.verification.verify",
     "consensus": "modeling.decomposition.consensus",
+    "load": "modeling.solving.result",
     "symbolic": "modeling.decomposition.symbolic",
 }
 

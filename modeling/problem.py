@@ -1,12 +1,13 @@
 """The multi-agent problem."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import cvxpy as cp
+from numpy.typing import ArrayLike
 
 from asynppg.backend.common.errors import ModelError, suggestion
 from asynppg.backend.network.network import Network
@@ -17,10 +18,12 @@ from asynppg.modeling.explanation.explanation import TITLE, Explanation
 from asynppg.modeling.reference.centralized import centralized
 from asynppg.modeling.rendering.phrases import counted
 from asynppg.modeling.solving import options
+from asynppg.modeling.solving.callback import Callback, Progress, all_of
 from asynppg.modeling.solving.cvxpy_keywords import without_cvxpy_keywords
 from asynppg.modeling.solving.progress import ProgressBar, notice_of_long_compilation
 from asynppg.modeling.solving.result import Result
-from asynppg.modeling.solving.solve import Memory, announce, solve_declaration
+from asynppg.modeling.solving.solve import announce, solve_declaration
+from asynppg.modeling.solving.starts import Memory, checked_start
 from asynppg.modeling.validation.warnings import warn_of_assignment
 from asynppg.modeling.verification.verify import Verification, verify
 from asynppg.translators.compat import internals
@@ -124,6 +127,8 @@ class Problem:
         verbose: bool = False,
         client: object = None,
         history: str = "auto",
+        start: Result | Mapping[cp.Variable, ArrayLike] | None = None,
+        callback: Callable[[Progress], object] | None = None,
         **paper_options: object,
     ) -> float | None:
         """Solve, set the variables' values and the constraints' duals, and return the value.
@@ -144,22 +149,31 @@ class Problem:
             client: A `dask.distributed.Client` whose workers run the agents. Without a
                 `network`, they then act at their own pace.
             history: "auto", "slots", "ticks" or "none"; see `History`.
+            start: A `Result` of this model, loaded or not, with its prices and step sizes. Or
+                values for some variables, which replace those of the warm start.
+            callback: Called with a `Progress` at each check. A true return stops the solve. So
+                does an exception, which is raised once the variables hold the last iterate.
         """
         paper_options = without_cvxpy_keywords(paper_options, self.to_cvxpy)
         settings = options.make_settings(method, tol, max_slots, time_limit, history, paper_options)
         settings, schedule = options.place(settings, network, client, self._declaration)
+        given = checked_start(start, self._declaration)
+        listener = None if callback is None else Callback(callback, self._sign)
         with ExitStack() as stack:
             bar = stack.enter_context(ProgressBar(settings.limits)) if verbose else None
             stack.enter_context(notice_of_long_compilation())
             memory = self._memory if warm_start else None
+            settings = replace(settings, progress=all_of(bar, listener))
             result, self._memory = solve_declaration(
-                self._declaration, self._sign, schedule, replace(settings, progress=bar), memory
+                self._declaration, self._sign, schedule, settings, memory, given=given
             )
             if bar:
                 bar.name(result._title)
         self._result, self._had_network = result, settings.has_network
         if verbose:
             print(result)
+        if listener and listener.error is not None:
+            raise listener.error
         announce(result)
         return result.value
 

@@ -111,8 +111,9 @@ def page(
     if figures := list(_figures(result)):
         parts[_RUN] = "\n".join(figures)
     if result.value is not None and np.isfinite(result.value):
-        parts[_SOLUTION] = f'<div class="summary">{"".join(_solution(declaration))}</div>'
-    parts[_VERDICT] = f'<div class="summary">{result._repr_html_()}{verdict}</div>'
+        tables = [html_table(*result.agents._table(_MOST_ROWS)), *_solution(declaration)]
+        parts[_SOLUTION] = f'<div class="summary">{"".join(tables)}</div>'
+    parts[_VERDICT] = f'<div class="summary">{result._summary_html()}{verdict}</div>'
     heading = html.escape(one_line(title))
     links = "".join(f'<a href="#part{k}">{name}</a>' for k, name in enumerate(parts))
     body = "\n".join(

@@ -9,8 +9,10 @@ from asynppg.backend.common.arrays import Array
 from asynppg.modeling.problem import Problem
 from asynppg.modeling.rendering.phrases import counted, shorten
 from asynppg.modeling.rendering.tables import table
+from asynppg.modeling.solving.result import Result
 from asynppg.modeling.verification.verify import Verification
 from asynppg.translators.compat import internals
+from asynppg.translators.ir.labels import plain_label
 from asynppg.translators.ir.naming import brief
 
 _MOST_ROWS, _MOST_NUMBERS = 20, 6
@@ -63,12 +65,25 @@ def _numbers(value: Array | list[Array]) -> str:
     return f"{text}, ... ({counted(len(flat), 'entry', 'entries')})"
 
 
+def _accounts(result: Result | None) -> list[dict[str, object]]:
+    assert result is not None
+    return [
+        {
+            "name": name,
+            "members": account.members and list(map(plain_label, account.members)),
+            **{key: getattr(account, key) for key in ("cost", "payment", "updates")},
+        }
+        for name, account in result.agents.items()
+    ]
+
+
 def as_json(problem: Problem, verification: Verification | None) -> str:
     answer = {name: getattr(problem.result, name) for name in _OF_RESULT}
     answer["variables"] = [
         {"agent": agent, "name": name, "value": value} for agent, name, value in _values(problem)
     ]
     answer["duals"] = [{"constraint": brief(item), "value": dual} for item, dual in _duals(problem)]
+    answer["agents"] = _accounts(problem.result)
     answer["verification"] = None
     if verification is not None:
         answer["verification"] = {name: getattr(verification, name) for name in _OF_VERIFICATION}

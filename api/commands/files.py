@@ -121,3 +121,15 @@ def output_file(text: str) -> Path:
     if not os.access(path if path.exists() else path.parent, os.W_OK):
         raise argparse.ArgumentTypeError(f"{path} cannot be written")
     return path
+
+
+def output_folder(text: str) -> Path:
+    """Likewise, for a folder that is made if need be."""
+    path = Path(text)
+    if path.suffix.lower() == ".csv" or (path.exists() and not path.is_dir()):
+        raise argparse.ArgumentTypeError(f"{path} names a file; name a folder for the tables")
+    if not path.parent.is_dir():
+        raise argparse.ArgumentTypeError(f"the folder {path.parent} does not exist")
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise argparse.ArgumentTypeError(f"{path} cannot be written")
+    return path

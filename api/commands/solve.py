@@ -13,7 +13,10 @@ from asynppg.backend.network.network import Network
 from asynppg.commands import answers, exits, files, networks
 from asynppg.commands.exits import Exit
 from asynppg.commands.notices import plain_warnings
+from asynppg.modeling.answers.tables import TABLES, write_csv
 from asynppg.modeling.problem import Problem
+from asynppg.modeling.solving.result import Result, load
+from asynppg.modeling.solving.starts import checked_start
 from asynppg.modeling.verification.verify import Verification
 
 SUMMARY = "solve and verify the model in a Python file"
@@ -42,6 +45,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     flag("--alpha0", type=float, help="the paper's alpha(t_1 - 1), for --method paper")
     flag("--beta", type=float, help="the paper's beta, likewise")
     flag("--Q", type=float, help="the paper's Q, likewise")
+    flag("--start", type=Path, metavar="FILE.npz", help="go on from a result that --save wrote")
     flag(
         "--workers",
         type=int,
@@ -58,6 +62,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=files.output_file,
         metavar="FILE.html",
         help="write one page with the model, its steps, figures and the cross-check",
+    )
+    flag(
+        "--save",
+        type=files.output_file,
+        metavar="FILE.npz",
+        help="write the result when the solve ends, at Ctrl-C too",
+    )
+    flag(
+        "--csv",
+        type=files.output_folder,
+        metavar="FOLDER",
+        help=f"write {', '.join(f'{name}.csv' for name in TABLES)}",
     )
     flag("--no-verify", action="store_true", help="skip the cross-check")
     flag("--verbose", action="store_true", help="show progress")
@@ -81,10 +97,15 @@ def _run_checked(problem: Problem, network: Network | None, arguments: argparse.
     # The file may have solved its problem already, and the flags describe a fresh run.
     problem._result = None
     as_text = arguments.format == "text"
+    start = load(arguments.start) if arguments.start else None
+    checked_start(start, problem._declaration)  # Before any output, and before workers start.
     if as_text:
         _introduce(problem, network, arguments)
-    with contextlib.redirect_stdout(sys.stdout if as_text else sys.stderr):
-        _solve(problem, network, arguments)
+    try:
+        with contextlib.redirect_stdout(sys.stdout if as_text else sys.stderr):
+            _solve(problem, network, start, arguments)
+    finally:  # Ctrl-C and the loss of all workers leave a result too.
+        _write_files(problem.result, arguments)
     if as_text:
         summary = [] if arguments.verbose else [problem.result]  # A verbose solve has printed it.
         _show(*summary, *answers.solution_tables(problem))
@@ -119,13 +140,30 @@ def _introduce(problem: Problem, network: Network | None, arguments: argparse.Na
         _show(problem.trace(arguments.trace, network=network, **options))
 
 
-def _solve(problem: Problem, network: Network | None, arguments: argparse.Namespace) -> None:
+def _solve(
+    problem: Problem, network: Network | None, start: Result | None, arguments: argparse.Namespace
+) -> None:
     names = ("method", "tol", "max_slots", "time_limit", "alpha0", "beta", "Q", "verbose")
     options = _given(arguments, *names)
     with contextlib.ExitStack() as stack:
         if arguments.workers is not None:
             options["client"] = stack.enter_context(local_client(arguments.workers))
-        problem.solve(network=network, warm_start=False, **options)
+        problem.solve(network=network, warm_start=False, start=start, **options)
+
+
+def _write_files(result: Result | None, arguments: argparse.Namespace) -> None:
+    if result is None:
+        return
+    if arguments.save:
+        result.save(arguments.save)
+        is_unfinished = result._answer.ending and not result.status.startswith("optimal")
+        hint = f". To go on from it, add --start {arguments.save}" if is_unfinished else ""
+        print(f"Wrote {arguments.save}{hint}", file=sys.stderr)
+    if arguments.csv:
+        arguments.csv.mkdir(exist_ok=True)
+        for name in TABLES:
+            write_csv(result._answer, name, arguments.csv / f"{name}.csv")
+        print(f"Wrote {len(TABLES)} CSV files to {arguments.csv}", file=sys.stderr)
 
 
 def _exit_code(problem: Problem, verification: Verification | None) -> Exit:

@@ -42,6 +42,8 @@ class Start:
     kept: Mapping[str, Any] = field(default_factory=dict)
     #: Whether the user named this start, which otherwise is where the last solve ended.
     is_given: bool = False
+    #: Whether x has been put elsewhere than the run that `learned` is from left it.
+    is_moved: bool = False
 
     @staticmethod
     def cold(form: StandardForm) -> "Start":

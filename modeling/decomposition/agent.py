@@ -8,6 +8,7 @@ import cvxpy as cp
 from asynppg.backend.common.errors import ModelError, suggestion
 from asynppg.modeling.rendering.console import legible
 from asynppg.modeling.validation import checks
+from asynppg.modeling.validation.labels import checked_labels
 from asynppg.modeling.validation.warnings import warn_of_assignment
 from asynppg.translators.compat.nesting import with_room
 from asynppg.translators.ir.declaration import Declaration, Party
@@ -23,6 +24,7 @@ _SYNONYMS = {
     **dict.fromkeys(["objective", "costs"], "cost"),
     **dict.fromkeys(["subject_to", "constraint"], "constraints"),
     **dict.fromkeys(["h", "non_smooth"], "nonsmooth"),
+    **dict.fromkeys(["labels", "names", "index"], "members"),
     "f": "smooth",
 }
 _MOST_SHOWN = 4
@@ -61,7 +63,8 @@ class Agent:
             )
         where = f"{'population' if many else 'agent'} {name!r}"
         for keyword in unknown:
-            hint = suggestion(_SYNONYMS.get(keyword, keyword), _KEYWORDS)
+            keywords = (*_KEYWORDS, "members") if many else _KEYWORDS
+            hint = suggestion(_SYNONYMS.get(keyword, keyword), keywords)
             raise ModelError(f"The {where} has no option {keyword!r}. {hint}")
         costs = tuple(
             (keyword, term)
@@ -135,7 +138,36 @@ class Population(Agent):
     It takes the keywords of `Agent`. A cost is the total over the members, or a vector with an
     entry for each. No term or constraint may mix rows; that is checked when the model is
     translated.
+
+    Args:
+        members: A label for each row, as a list or a pandas Index. A member is then called
+            `name[label]` wherever it is named.
     """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        smooth: Costs = 0,
+        nonsmooth: Costs = 0,
+        cost: Costs = 0,
+        constraints: Constraints = (),
+        variables: Variables = (),
+        members: Iterable[object] | None = None,
+        **unknown: object,
+    ) -> None:
+        super().__init__(
+            name,
+            smooth=smooth,
+            nonsmooth=nonsmooth,
+            cost=cost,
+            constraints=constraints,
+            variables=variables,
+            **unknown,
+        )
+        if members is not None:
+            labels = checked_labels(members, len(self), self._party.label)
+            self._party = self._party._replace(labels=labels)
 
     def __len__(self) -> int:
         return self._party.members or 0

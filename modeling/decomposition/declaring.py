@@ -1,7 +1,5 @@
 """From agents and coupling to a `Declaration`, with the checks that span agents."""
 
-import re
-
 import cvxpy as cp
 
 from asynppg.backend.common.errors import ModelError
@@ -25,14 +23,14 @@ def agent_list(given: object) -> tuple[Agent, ...]:
         if agent.name in names:
             raise ModelError(f"Two agents are named {agent.name!r}. Give each a name of its own.")
         names.add(agent.name)
-    sizes = {agent.name: agent._party.members or 0 for agent in agents}
+    roll = Declaration(tuple(agent._party for agent in agents), (), ())
     for name in names:
-        member = re.fullmatch(r"(.*)\[(0|[1-9][0-9]*)\]", name, re.DOTALL)
-        if member and int(member[2]) < sizes.get(member[1], 0):
-            raise ModelError(
-                f"{name!r} names both an agent and a member of the population {member[1]!r}. "
-                "Rename the agent."
-            )
+        for number, member in roll.members_named(name):
+            if roll.agent_name(roll.first_agents[number] + member) == name:
+                raise ModelError(
+                    f"{name!r} names both an agent and a member of the "
+                    f"{roll.parties[number].label}. Rename the agent."
+                )
     return agents
 
 

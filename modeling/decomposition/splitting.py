@@ -15,7 +15,7 @@ from asynppg.modeling.validation import checks
 from asynppg.modeling.validation.summands import summands
 from asynppg.translators.compat import internals
 from asynppg.translators.ir.declaration import Declaration
-from asynppg.translators.ir.naming import brief, kind_of
+from asynppg.translators.ir.naming import brief, is_named, kind_of
 
 _MOST_LISTED, _MOST_VARIABLES = 20, 6
 
@@ -92,7 +92,7 @@ def _named(
         if position != numbers[0]:
             continue
         group = [variable for number in numbers for variable in found[number][0]]
-        names = [v.name() for v in group if v.name() != f"var{v.id}"]
+        names = [v.name() for v in group if is_named(v)]
         name = ", ".join(names[:3]) or f"agent {len(groups) + 1}"
         while name in groups:
             name = f"{name} ({len(groups) + 1})"

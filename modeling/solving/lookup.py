@@ -10,7 +10,7 @@ from asynppg.backend.common.errors import ModelError, suggestion
 from asynppg.modeling.solving import termination
 from asynppg.translators.canon.flattening import Flattening
 from asynppg.translators.ir.declaration import Declaration
-from asynppg.translators.ir.naming import brief
+from asynppg.translators.ir.naming import brief, is_named
 from asynppg.translators.reductions.chain import Translation
 from asynppg.translators.reductions.conflicts import Infeasible
 
@@ -26,19 +26,12 @@ def translate_or_refuse(declaration: Declaration) -> Translation:
 
 def agents_by_name(declaration: Declaration, names: Iterable[str], option: str) -> list[range]:
     """The numbers that each name stands for: an agent, a population, or a member's `name[i]`."""
-    firsts, found = declaration.first_agents, []
-    spans = {
-        party.name: range(firsts[k], firsts[k + 1]) for k, party in enumerate(declaration.parties)
-    }
+    found = []
     for name in names:
-        agents = spans.get(name, range(0))
-        population, _, index = str(name).removesuffix("]").rpartition("[")
-        if not agents and index.isdecimal():
-            agents = spans.get(population, range(0))[int(index) : int(index) + 1]
+        agents = declaration.agents_named(name) if isinstance(name, str) else range(0)
         if not agents:
-            raise ModelError(
-                f"{option} names {name!r}, which is not an agent. {suggestion(name, spans)}"
-            )
+            hint = suggestion(name, (party.name for party in declaration.parties))
+            raise ModelError(f"{option} names {name!r}, which is not an agent. {hint}")
         found.append(agents)
     return found
 
@@ -61,7 +54,7 @@ def entry_name(translation: Translation, column: int) -> str:
         before = sum(other.size for other in blocks[:number] if other.kind == block.kind)
         return f"{block.kind} {before + column - block.start + 1}"
     variable = block.source
-    name = "x" if variable.name() == f"var{variable.id}" else variable.name()
+    name = variable.name() if is_named(variable) else "x"
     if not variable.shape:
         return name
     entries = translation.flattening.entries[variable.id]

@@ -27,8 +27,8 @@ from asynppg.modeling.solving.lookup import agents_by_name
 from asynppg.modeling.validation.warnings import warn_user
 from asynppg.translators.ir.declaration import Declaration
 
-#: The method to which each further option belongs.
 DEFAULT_TOL = 1e-6
+#: The method to which each further option belongs.
 _OWNERS = {name: kind.name for kind in ALGORITHMS.values() for name in kind.options}
 _OPTIONS = (
     "method",
@@ -40,12 +40,15 @@ _OPTIONS = (
     "verbose",
     "history",
     "client",
+    "start",
+    "callback",
 )
 _SYNONYMS = {
     **dict.fromkeys(["max_iter", "max_iters", "maxiter", "iterations"], "max_slots"),
     **dict.fromkeys(["tolerance", "atol", "rtol", "abstol", "reltol"], "tol"),
     **dict.fromkeys(["eps", "eps_abs", "eps_rel"], "tol"),
     **dict.fromkeys(["workers", "n_workers", "cluster"], "client"),
+    **dict.fromkeys(["x0", "initial", "init", "initvals"], "start"),
     "timeout": "time_limit",
     "solver": "method",
 }

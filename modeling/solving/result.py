@@ -1,8 +1,11 @@
 """What a solve reports."""
 
-from dataclasses import InitVar, dataclass, field
+import os
+from collections.abc import Callable
+from dataclasses import InitVar, astuple, dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -15,18 +18,34 @@ from asynppg.backend.common.errors import ModelError
 from asynppg.backend.network.network import Network
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.remote import Traffic
+from asynppg.modeling.answers import archive, saved, tables
+from asynppg.modeling.answers.accounts import Accounts
+from asynppg.modeling.answers.answer import Answer, Record
 from asynppg.modeling.reference.centralized import solve_standard_form
 from asynppg.modeling.rendering.tables import html_table, table
 from asynppg.modeling.solving.assumptions import Assumption, check_assumptions
 from asynppg.modeling.solving.history import History
+from asynppg.translators.ir.naming import brief, kind_of
 from asynppg.translators.reductions.chain import Translation
 
 # A hidden attribute is no field, so pandas neither copies it nor gives it a column.
 if TYPE_CHECKING:
+    import pandas
+
     _T = TypeVar("_T")
     _Hidden = Annotated[_T, "hidden"]
 else:
     _Hidden = InitVar
+
+#: The fields that a file holds as they are, each with how it is read back.
+_SAVED: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["status", "message", "method", "method_reason"], str),
+    **dict.fromkeys(["slots", "restarts", "messages", "workers", "lost_workers"], int),
+    **dict.fromkeys(["tol", "primal_residual", "dual_residual", "gap"], float),
+    "value": lambda value: None if value is None else float(value),
+    "timings": lambda seconds: {name: float(seconds[name]) for name in seconds},
+    "traffic": lambda sizes: {name: int(sizes[name]) for name in sizes},
+}
 
 
 @dataclass(frozen=True)
@@ -34,7 +53,8 @@ class Conflict:
     """Constraints that cannot all hold, the agents they bear on, and by how much they miss."""
 
     agents: tuple[str, ...]
-    constraints: tuple[cp.Constraint | cp.Expression, ...]
+    #: In a loaded result, their text.
+    constraints: tuple[cp.Constraint | cp.Expression | str, ...]
     shortfall: float
 
 
@@ -88,7 +108,8 @@ class Result:
     _translation: _Hidden[Translation | None] = None
     _outcome: _Hidden[Outcome | None] = None
     _sign: _Hidden[float] = 1.0
-    _started_warm: _Hidden[bool] = False
+    _answer: _Hidden[Answer] = None  # type: ignore[assignment]
+    _start: _Hidden[str] = ""
 
     def __post_init__(self, *hidden: object) -> None:
         names = (name for name in self.__dataclass_fields__ if name.startswith("_"))
@@ -103,6 +124,33 @@ class Result:
     def network(self) -> Network:
         """The network of the run. If workers kept their own pace, it replays their first slots."""
         return self._schedule.as_network()
+
+    @property
+    def agents(self) -> Accounts:
+        """Each agent's `cost`, `payment` and `updates`, by name. A population's are arrays."""
+        return Accounts(self._answer)
+
+    def to_frame(self, what: str = "agents") -> "pandas.DataFrame":
+        """A tidy pandas table of "agents", "variables", "prices" or "history"."""
+        return tables.to_frame(self._answer, what)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a file for `asynppg.load`, and return its path. It is never left half written."""
+        target, conflict = _as_path(path, "save"), self.conflict
+        report = {name: getattr(self, name) for name in _SAVED} | {
+            "sense": "maximize" if self._sign < 0 else "minimize",
+            "start": self._start,
+            "assumptions": [astuple(assumption) for assumption in self.assumptions],
+            "conflict": conflict
+            and vars(conflict)
+            | {
+                "constraints": [c if isinstance(c, str) else brief(c) for c in conflict.constraints]
+            },
+        }
+        parameters = vars(self.parameters) if self.parameters else {}
+        arrays = {name: np.asarray(value) for name, value in parameters.items()}
+        saved.write(target, saved.Saved(report, self.network, arrays, Record.of(self._answer)))
+        return target
 
     @cached_property
     def assumptions(self) -> tuple[Assumption, ...]:
@@ -143,7 +191,8 @@ class Result:
 
     @property
     def _title(self) -> str:
-        return ALGORITHMS[self.method].title
+        """A file may name a method of a later release."""
+        return ALGORITHMS[self.method].title if self.method in ALGORITHMS else self.method
 
     def _failed_assumptions(self) -> list[Assumption]:
         return [assumption for assumption in self.assumptions if assumption.holds is False]
@@ -158,8 +207,8 @@ class Result:
         }
         if self.method_reason:
             rows["chosen"] = f"since {self.method_reason}"
-        if self._started_warm:
-            rows["start"] = "warm, from where the last solve ended"
+        if self._start:
+            rows["start"] = self._start
         if self.slots:
             rows["residuals"] = (
                 f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, "
@@ -190,19 +239,70 @@ class Result:
         return notes
 
     def __getstate__(self) -> dict[str, object]:
-        """A pickle or a copy keeps the report. The run is tied to the original's variables."""
+        """A pickle or a copy keeps what a file does. The run is tied to the original's variables."""
         run = {"history": None, "_translation": None, "_outcome": None}
-        return {**vars(self), **run, "assumptions": self.assumptions}
+        kept = {"assumptions": self.assumptions, "_answer": Record.of(self._answer)}
+        return {**vars(self), **run, **kept}
 
     def _require_run(self) -> None:
         if self.slots and self._outcome is None:
             raise ModelError(
-                "A pickled or copied result keeps the report of its run, but not the run itself. "
-                "Use the original, or call solve() again."
+                "A loaded, pickled or copied result keeps the report of its run, but not the run "
+                "itself. Use the original, or call solve() again."
             )
 
     def __repr__(self) -> str:
-        return table(f"{self._title} result", self._rows(), self._notes())
+        summary = table(f"{self._title} result", self._rows(), self._notes())
+        return f"{summary}\n\n{self.agents!r}" if self._answer.ending else summary
+
+    def _summary_html(self) -> str:
+        return html_table(f"{self._title} result", self._rows(), self._notes())
 
     def _repr_html_(self) -> str:
-        return html_table(f"{self._title} result", self._rows(), self._notes())
+        return self._summary_html() + (self.agents._repr_html_() if self._answer.ending else "")
+
+
+def _as_path(path: object, function: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"{function}() takes the path of a file, not {kind_of(path)}.")
+    return Path(path)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read what `Result.save` wrote, in this release or any earlier one. It needs no model.
+
+    Nothing in the file is run. One that is truncated, foreign, oversized or of a newer version
+    raises a `ModelError` that says so.
+    """
+    source = _as_path(path, "load")
+    arrays = archive.read(source)
+    try:
+        result = _restored(saved.read(arrays))
+        result._rows()  # What cannot be shown is refused now.
+    except KeyError as error:
+        raise archive.damaged(source, f"it lacks {error}") from None
+    except archive.DAMAGE as error:
+        raise archive.damaged(source, error) from None
+    return result
+
+
+def _restored(found: saved.Saved) -> Result:
+    report, conflict, parameters = found.report, None, None
+    if blamed := report["conflict"]:
+        names, texts = (tuple(map(str, blamed[key])) for key in ("agents", "constraints"))
+        conflict = Conflict(names, texts, float(blamed["shortfall"]))
+    if found.parameters:
+        arrays = (found.parameters[each.name] for each in fields(PaperParameters))
+        constants: list[Any] = [array if array.ndim else array.item() for array in arrays]
+        parameters = PaperParameters(*constants)
+    result = Result(
+        **{name: read(report[name]) for name, read in _SAVED.items()},
+        conflict=conflict,
+        parameters=parameters,
+        _schedule=Schedule(found.network, found.record.declaration.agent_count, np.zeros(0)),
+        _sign=-1.0 if report["sense"] == "maximize" else 1.0,
+        _answer=found.record,
+        _start=str(report["start"]),
+    )
+    vars(result)["assumptions"] = tuple(Assumption(*each[:4]) for each in report["assumptions"])
+    return result

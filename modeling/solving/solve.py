@@ -1,38 +1,31 @@
 """One solve, from the declaration to values on the user's own objects."""
 
 import time
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from asynppg.backend.algorithms.base import Settings, Start
+from asynppg.backend.algorithms.base import Settings
 from asynppg.backend.algorithms.choice import likely_method
 from asynppg.backend.algorithms.emptiness import find_empty_set
 from asynppg.backend.algorithms.solve import ALGORITHMS, Outcome, solve
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.remote import ClusterError, Traffic
 from asynppg.backend.termination.status import Reason, Termination
+from asynppg.modeling.answers.ledger import Ledger, Ran
 from asynppg.modeling.solving.cost import cost_at
 from asynppg.modeling.solving.history import History
 from asynppg.modeling.solving.result import Conflict, Result
+from asynppg.modeling.solving.starts import Given, Memory, choose_start
 from asynppg.modeling.solving.termination import describe_conflict, describe_termination
 from asynppg.modeling.validation.warnings import warn_user
 from asynppg.translators.canon.flattening import Flattening
 from asynppg.translators.compat import internals
+from asynppg.translators.compat.snapshots import Snapshot
 from asynppg.translators.ir.declaration import Declaration
 from asynppg.translators.reductions.chain import Translation
 from asynppg.translators.reductions.conflicts import Infeasible
 
 _WITHOUT_ANSWER = (Reason.INFEASIBLE, Reason.DIVERGED, Reason.STALLED)
-
-
-class Memory(NamedTuple):
-    """The end of a run, kept for a warm start."""
-
-    start: Start
-    was_cut_short: bool
-    translation: Translation
 
 
 def solve_declaration(
@@ -42,6 +35,7 @@ def solve_declaration(
     settings: Settings,
     memory: Memory | None,
     *,
+    given: Given | None = None,
     is_literal: bool = False,
 ) -> tuple[Result, Memory | None]:
     """`sign` is -1 if the user's objective is the negative of the declared cost."""
@@ -49,9 +43,11 @@ def solve_declaration(
     method, tol = likely_method(None, settings), settings.limits.tol
     earlier = memory.translation if memory else None
     flattening = Flattening(declaration, earlier.flattening if earlier else None)
+    parameters = Snapshot(flattening.parameters)
+    is_literal |= bool(given and given.ending and given.ending.is_literal)
     try:
         translation = Translation(flattening, earlier, tol, is_literal=is_literal)
-        start = _start(memory, translation, settings.method)
+        start = choose_start(given, memory, translation, settings.method)
         form, deadline = translation.form, settings.limits.deadline
         method = likely_method(form, settings)
         # After a feasible solve, the run itself finds the rare conflict at less cost.
@@ -79,12 +75,13 @@ def solve_declaration(
             schedule,
             conflict=blamed,
             _sign=sign,
+            _answer=Ledger(declaration, None),
         )
         return result, None
     solved, termination = time.perf_counter(), outcome.termination
     if _short_cuts_mattered(translation, termination):
         result, memory = solve_declaration(
-            declaration, sign, schedule, settings, None, is_literal=True
+            declaration, sign, schedule, settings, None, given=given, is_literal=True
         )
         result.timings["solve"] += solved - began
         result.timings["total"] += solved - began
@@ -107,6 +104,8 @@ def solve_declaration(
         "total": time.perf_counter() - began,
     }
     traffic = settings.host.traffic or Traffic()
+    history = History(outcome.run.recorder, translation, schedule, sign)
+    origin = "from the given start" if given else "from where the last solve ended"
     result = Result(
         status,
         value,
@@ -126,12 +125,13 @@ def solve_declaration(
         primal_residual=termination.residuals.primal,
         dual_residual=termination.residuals.dual,
         gap=termination.residuals.gap,
-        history=History(outcome.run.recorder, translation, schedule, sign),
+        history=history,
         parameters=outcome.parameters,
         _translation=translation,
         _outcome=outcome,
         _sign=sign,
-        _started_warm=outcome.is_warm,
+        _answer=Ledger(declaration, Ran(translation, outcome, parameters, lambda: history.checks)),
+        _start=f"warm, {origin}" if outcome.is_warm else "",
     )
     return result, memory
 
@@ -172,21 +172,6 @@ def _verdict(
     if termination.reason is Reason.MAX_SLOTS and outcome.run.recorder.limits_slots:
         message += f" No more slots fit in history={settings.history!r}; history='auto' has no end."
     return status, None, message
-
-
-def _start(memory: Memory | None, translation: Translation, method: str) -> Start | None:
-    if memory is None:
-        return None
-    # The paper's runs are experiments from x = 0, so only an unfinished one is taken up again.
-    if method == "paper" and not (method in memory.start.learned and memory.was_cut_short):
-        return None
-    form = translation.form
-    if (len(memory.start.multiplier), len(memory.start.x)) == (form.row_count, form.costs.size):
-        return memory.start
-    # New data changed the rows or the lifts. The user's own variables still come first.
-    own = sum(block.size for block in translation.model.blocks if block.kind == "variable")
-    x = np.concatenate([memory.start.x[:own], np.zeros(form.costs.size - own)])
-    return replace(memory.start, x=x, multiplier=np.zeros(form.row_count))
 
 
 def _publish(translation: Translation, outcome: Outcome) -> float:

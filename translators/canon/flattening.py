@@ -36,6 +36,7 @@ class Flattening:
         """After an `earlier` flattening of the model, only what rests on Parameters is redone."""
         #: The entries of each variable, by its id, in terms of columns.
         self.entries: dict[int, Affine] = {}
+        self.parameters: list[cp.Parameter] = earlier.parameters if earlier else []
         #: For each origin that is a constraint, how its duals are read back.
         self._recipes: list[DualRecipe | None] = []
         self._reader: ModelReader | None = None
@@ -67,7 +68,7 @@ class Flattening:
         rows = reader.rows()
         reader.add_postponed()
         self._reader = reader if reader.parametric and not reader.is_entangled else None
-        self.entries = reader.entries
+        self.entries, self.parameters = reader.entries, reader.parameters()
         linear, constant = reader.linear_cost(reader.size)
         model = Model(
             declaration,
@@ -101,6 +102,11 @@ class Flattening:
         except Reshaped:
             return None
         return None if reader.is_entangled else reader
+
+    @property
+    def own_size(self) -> int:
+        """How many columns are the user's own variables, which come first."""
+        return sum(block.size for block in self.after.blocks if block.kind == "variable")
 
     @property
     def new_blocks(self) -> tuple[Block, ...]:
@@ -143,12 +149,14 @@ class Flattening:
         recipe = next(recipe for origin, recipe in pairs if origin.item is constraint)
         return recipe(self._signed(solution)) if recipe else None
 
-    def duals(self, solution: Solution) -> list[tuple[cp.Constraint, list[Array] | None]]:
+    def duals(
+        self, solution: Solution, roles: tuple[str, ...] = ("constraint", "coupling")
+    ) -> list[tuple[cp.Constraint, list[Array] | None]]:
         solution = self._signed(solution)
         return [
             (item, recipe(solution) if recipe else None)
             for (_, role, item), recipe in zip(self.after.origins, self._recipes)
-            if role in ("constraint", "coupling") and item is not False
+            if role in roles and item is not False
         ]
 
     def entries_with_multipliers(self, origin: int, solution: Solution) -> Array:

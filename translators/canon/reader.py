@@ -5,7 +5,7 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from asynppg.backend.common.arrays import Array
+from asynppg.backend.common.arrays import Array, Sparse
 from asynppg.translators.atoms import epigraphs, linear_atoms
 from asynppg.translators.atoms.costs import read_cost
 from asynppg.translators.atoms.linear_atoms import is_constant
@@ -25,6 +25,16 @@ class ModelReader(Reader):
         super().__init__(declaration)
         #: What has been read ahead in batches, by `id()`.
         self._ahead: dict[int, Reading] = {}
+        self._evaluated: dict[int, cp.Parameter] = {}
+
+    def _evaluate(self, constant: cp.Expression) -> Sparse:
+        self._evaluated.update((parameter.id, parameter) for parameter in constant.parameters())
+        return super()._evaluate(constant)
+
+    def parameters(self) -> list[cp.Parameter]:
+        """All on which the reading rests."""
+        hidden = (p for origin in self.opaque for p in self.origins[origin].item.parameters())
+        return list((self._evaluated | {parameter.id: parameter for parameter in hidden}).values())
 
     def read(self, expression: cp.Expression) -> Reading:
         if id(expression) in self._ahead:

@@ -1,6 +1,6 @@
 """A model as the user declared it, which is where translation starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.backend.common.arrays import Array, offsets
+from asynppg.translators.ir.labels import Labels, label_text
 from asynppg.translators.ir.naming import brief
 
 
@@ -22,6 +23,16 @@ class Party(NamedTuple):
     variables: tuple[cp.Variable, ...]
     #: The axis of each variable along which the members lie: the first or the last.
     axis: int = 0
+    labels: Labels | None = None
+
+    def member_labels(self) -> Sequence[object]:
+        """Without labels, the members go by the numbers of their rows."""
+        return self.labels.values if self.labels else range(self.members or 0)
+
+    def member_called(self, text: str) -> int | None:
+        if self.labels:
+            return self.labels.positions.get(text)
+        return int(text) if text.isdecimal() and int(text) < (self.members or 1) else None
 
     def own_shape(self, variable: cp.Variable) -> tuple[int, ...]:
         """The shape of what one agent has of a variable."""
@@ -75,7 +86,31 @@ class Declaration:
         number = self.party_of(agent)
         party = self.parties[number]
         index = agent - self.first_agents[number]
-        return party.name if party.members is None else f"{party.name}[{index}]"
+        if party.members is None:
+            return party.name
+        return f"{party.name}[{label_text(party.member_labels()[index])}]"
+
+    @cached_property
+    def _party_numbers(self) -> dict[str, int]:
+        return {party.name: number for number, party in enumerate(self.parties)}
+
+    def agents_named(self, name: str) -> range:
+        """An agent, a population's members, or the member `name[label]`. Otherwise empty."""
+        if (number := self._party_numbers.get(name)) is not None:
+            return range(*self.first_agents[number : number + 2].tolist())
+        for number, member in self.members_named(name):
+            first = int(self.first_agents[number]) + member
+            return range(first, first + 1)
+        return range(0)
+
+    def members_named(self, name: str) -> Iterator[tuple[int, int]]:
+        """The party and the row. Both a party's name and a label may have brackets in them."""
+        for cut in range(len(name)) if name.endswith("]") else ():
+            number = self._party_numbers.get(name[:cut]) if name[cut] == "[" else None
+            if number is not None:
+                member = self.parties[number].member_called(name[cut + 1 : -1])
+                if member is not None:
+                    yield number, member
 
     def variables(self) -> Iterator[cp.Variable]:
         return (variable for party in self.parties for variable in party.variables)

@@ -54,6 +54,14 @@ class Term:
             self.operator, rows_of(self.argument, rows), self.size, weight, parameters, origin
         )
 
+    def values(self, x: Array) -> Array:
+        """The operator's value in each block that has a weight. That of a set is 0."""
+        if self.operator.value is None:
+            return np.zeros(len(self.weight))
+        argument = matrix_of(self.argument, len(x)) @ x + self.argument.offset
+        each = self.operator.value(argument.reshape(-1, self.size), self.parameters)
+        return np.where(self.weight > 0, each, 0.0)
+
     def owners(self, owner: Array) -> tuple[Array, Array]:
         """The least and the greatest agent in each block."""
         return _owners(self.argument, owner, self.size)
@@ -121,10 +129,7 @@ class Model:
         for argument, matrix, _ in self.quadratics:
             total += dot(argument(x), matrix @ argument(x))
         for term in self.terms:
-            if term.operator.value is not None:
-                argument = matrix_of(term.argument, self.size) @ x + term.argument.offset
-                each = term.operator.value(argument.reshape(-1, term.size), term.parameters)
-                total += dot(term.weight, np.where(term.weight > 0, each, 0.0))
+            total += dot(term.weight, term.values(x))
         return total
 
     def extended(self, kind: str, owner: Array, origin: Array) -> "Model":

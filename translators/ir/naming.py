@@ -33,6 +33,11 @@ def kind_of(item: object) -> str:
     return f"{'an' if noun[0].lower() in 'aeiou' else 'a'} {noun}"
 
 
+def is_named(variable: cp.Variable) -> bool:
+    """Whether the user gave it a name."""
+    return variable.name() != f"var{variable.id}"
+
+
 def brief(item: object) -> str:
     text = _text(item, 0)
     return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."

@@ -172,6 +172,12 @@ class Tables:
         coefficients = np.bincount(np.maximum(columns + 1, 0), values, column_count + 1)[1:]
         return coefficients.astype(float, copy=False), float(offset.sum())
 
+    def linear_of(self, origin: int) -> list[Affine]:
+        """An origin's part of `linear`."""
+        place = 2 + _Lists._fields.index("linear")
+        start, stop = (*self._marks[origin : origin + 2], self._mark())[:2]
+        return self.linear[start[place] : stop[place]]
+
     def terms(self) -> tuple[Term, ...]:
         """A term of which nothing was read again is the same object as before."""
         groups = self._groups()

@@ -1,0 +1,1 @@
+"""The answer agent by agent: accounts, tables and files."""
