@@ -110,28 +110,46 @@ class Newton(Algorithm):
     def kept(self) -> Kept | None:
         return Kept(self._clearing, self._balance, self._arranged) if self._is_local else None
 
-    def _take_up_start(self, path: Path) -> Origin:
-        """Put the agents where an earlier run ended, if that helps."""
-        start, name = self.start, self.name
-        is_same = start.number(name, "checksum", -1) == self._checksum
-        if not is_same and not start.number(name, "solved"):
-            return "cold"
+    def _recalled_interior(self) -> Interior | None:
         sizes = zip(Interior._fields, self._program.interior_sizes())
-        found = [part for f, size in sizes if (part := start.recall(name, f, (size,))) is not None]
-        if len(found) < len(Interior._fields):
+        parts = (self.start.recall(self.name, name, (size,)) for name, size in sizes)
+        found = [part for part in parts if part is not None]
+        return Interior(*found) if len(found) == len(Interior._fields) else None
+
+    def _take_up_start(self, path: Path) -> Origin:
+        """Put the agents where an earlier run ended, or at the user's values, if that helps."""
+        start, last = self.start, self._recalled_interior()
+        number = partial(start.number, self.name)
+        origin: Origin
+        if last and not start.is_moved and number("checksum", -1) == self._checksum:
+            origin, interior = "here", last
+        elif last and not start.is_moved and number("solved"):
+            origin, interior = "warm", last
+        elif start.is_given and start.x.any():
+            origin, interior = "near", self._around_start(last)
+        else:
             return "cold"
-        if not self._clearing.set_interior(Interior(*found), self._scale.floors, is_same):
+        if not self._clearing.set_interior(interior, self._scale.floors, origin == "here"):
             return "cold"
-        if not is_same:
-            return "warm"
-        path.leaves_open |= bool(start.number(name, "leaves_open"))
-        # A floor that is too high makes no test easier: `judge` corrects for it.
-        floors = start.number(name, "row_floor"), start.number(name, "column_floor")
-        self._scale.floors = (
-            max(floors[0], self._scale.floors[0]),
-            max(floors[1], self._scale.floors[1]),
-        )
-        return "here"
+        if origin == "here":
+            path.leaves_open |= bool(number("leaves_open"))
+            # A floor that is too high makes no test easier: `judge` corrects for it.
+            rows, columns = self._scale.floors
+            self._scale.floors = (
+                max(rows, number("row_floor")),
+                max(columns, number("column_floor")),
+            )
+        return origin
+
+    def _around_start(self, last: Interior | None) -> Interior:
+        """The start's x and multipliers, with the rest from an earlier run if there was one."""
+        nodes, bounds, *_, in_cones = self._program.interior_sizes()
+        point = last.point if last else np.zeros(nodes)
+        x, multiplier = self._split(point)
+        x[:], multiplier[:] = self.start.x[self._arranged.columns], self.start.multiplier
+        self._program.complete(point)
+        unheld = np.full(bounds, 1e-300)
+        return last or Interior(point, unheld, unheld, unheld < 0, np.zeros(in_cones))
 
     def negligible(self) -> Array:
         own, floor = self._arranged, self._scale.floors[0]

@@ -138,6 +138,15 @@ class Program:
         bounds, in_cones = map(len, self.holders())
         return len(self.linear), bounds, bounds, bounds, in_cones
 
+    def complete(self, point: Array) -> None:
+        """Meet each row, given x, by the least move of the further variables that are its alone."""
+        rows, columns, values = (v[self.quadratic_count :] for v in (self.a, self.b, self.values))
+        count = len(self.linear)
+        miss = self.linear + np.bincount(rows, values * point[columns], count)
+        is_free = (columns >= self.own.size) & (np.bincount(columns)[columns] == 1) & (values != 0)
+        rows, columns, values = rows[is_free], columns[is_free], values[is_free]
+        point[columns] -= values * miss[rows] / np.bincount(rows, values**2, count)[rows]
+
     def recession(self, curvature: Array) -> "Program":
         """One of the same shape, whose solution is a direction of endless descent, or else 0.
 

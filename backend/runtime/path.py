@@ -22,10 +22,11 @@ _LEAST_MARGIN = 0.3
 # From this gap on, every point is checked, in case rounding spoils the next.
 _SURE_GAP = 1e-8
 _MOST_STEPS, _CENTRING_STEPS = 300, 2
-# A start near the last answer is this far from the boundary, in units.
-_WARM_MU = 1e-3
-#: Where a path begins: anew, anew and further inside, near the last answer, or where agents stand.
-Origin: TypeAlias = Literal["cold", "wide", "warm", "here"]
+#: Where a path begins: anew, anew and further inside, near the last answer, near values whose
+#: multipliers are not known, or where the agents stand.
+Origin: TypeAlias = Literal["cold", "wide", "warm", "near", "here"]
+# Such a start is this far from the boundary, in units.
+_FIRST_MU = {"warm": 1e-3, "near": 0.1}
 
 
 class Path:
@@ -179,8 +180,8 @@ class Path:
                 self._on_residuals(self._note(self._ask("check", *self._check_arguments())))
                 if not self.has_arrived:
                     self._follow(self._ask("bid", self._scale.floors, SOFTENING), own_lengths)
-            elif origin == "warm":
-                bids = self._ask("recentre", _WARM_MU, self._scale.floors, SOFTENING)
+            elif origin in _FIRST_MU:
+                bids = self._ask("recentre", _FIRST_MU[origin], self._scale.floors, SOFTENING)
                 self._follow(bids, own_lengths)
             else:
                 self._follow(self._begin(_WIDER if origin == "wide" else 1.0), own_lengths)

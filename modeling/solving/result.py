@@ -141,12 +141,11 @@ class Result:
             "sense": "maximize" if self._sign < 0 else "minimize",
             "start": self._start,
             "assumptions": [astuple(assumption) for assumption in self.assumptions],
-            "conflict": conflict
-            and vars(conflict)
-            | {
-                "constraints": [c if isinstance(c, str) else brief(c) for c in conflict.constraints]
-            },
+            "conflict": None,
         }
+        if conflict:
+            texts = [c if isinstance(c, str) else brief(c) for c in conflict.constraints]
+            report["conflict"] = vars(conflict) | {"constraints": texts}
         parameters = vars(self.parameters) if self.parameters else {}
         arrays = {name: np.asarray(value) for name, value in parameters.items()}
         saved.write(target, saved.Saved(report, self.network, arrays, Record.of(self._answer)))
@@ -239,7 +238,7 @@ class Result:
         return notes
 
     def __getstate__(self) -> dict[str, object]:
-        """A pickle or a copy keeps what a file does. The run is tied to the original's variables."""
+        """A pickle or a copy keeps what a file does. The run is tied to the original model."""
         run = {"history": None, "_translation": None, "_outcome": None}
         kept = {"assumptions": self.assumptions, "_answer": Record.of(self._answer)}
         return {**vars(self), **run, **kept}
