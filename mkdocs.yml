@@ -51,6 +51,8 @@ nav:
       - Start from CVXPY: cvxpy-users.md
       - Write a model: modeling.md
       - Use SymPy formulas: symbolic.md
+      - Settle a market: settlement.md
+      - Control with a receding horizon: receding-horizon.md
       - Verify an answer: verifying.md
       - Plot and trace a run: plots.md
       - Teach: teaching.md
@@ -60,6 +62,7 @@ nav:
       - Docstrings: docstrings.md
       - Command line: cli.md
       - Solving: solving.md
+      - File format: file-format.md
       - Atoms: atoms.md
       - Performance: performance.md
   - Explanation:

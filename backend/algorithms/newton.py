@@ -126,7 +126,8 @@ class Newton(Algorithm):
         elif last and not start.is_moved and number("solved"):
             origin, interior = "warm", last
         elif start.is_given and start.x.any():
-            origin, interior = "near", self._around_start(last)
+            path.displacement = self._displacement(last)
+            origin, interior = "warm", self._around_start(last)
         else:
             return "cold"
         if not self._clearing.set_interior(interior, self._scale.floors, origin == "here"):
@@ -140,6 +141,13 @@ class Newton(Algorithm):
                 max(columns, number("column_floor")),
             )
         return origin
+
+    def _displacement(self, last: Interior | None) -> float:
+        if last is None or not self.start.number(self.name, "solved"):
+            return np.inf
+        move = self.start.x[self._arranged.columns] - self._split(last.point)[0]
+        with np.errstate(over="ignore"):
+            return float(np.mean((move / self._split(self._units.value)[0]) ** 2))
 
     def _around_start(self, last: Interior | None) -> Interior:
         """The start's x and multipliers, with the rest from an earlier run if there was one."""
@@ -295,7 +303,7 @@ class Newton(Algorithm):
             self.run.report(path.best)
         answer, subgradient = path.answer()
         if reason is Reason.OPTIMAL or (reason.is_limit and path.is_under_way):
-            self._interior = self._clearing.interior()
+            self._interior = path.interior()
         x, multiplier = self._split(answer)
         self._record_up_to(x, multiplier)
         return Termination(

@@ -105,6 +105,7 @@ class LocalSolver:
         # One entry more, since an empty array would stand for all.
         self._state = np.zeros(len(index) + 1, dtype=np.int8)
         self._answers: dict[int, tuple[Array, Array]] = {}
+        self._interiors: dict[int, Interior] = {}
         self._degree = int((self._bounds.log_weight == 0).sum()) + sum(
             c.degree for c in self._cones
         )
@@ -311,6 +312,9 @@ class LocalSolver:
         """Measure the answer that the point stands for. That of the name `kept` stays too."""
         program, units, nodes, own = self._program, self._units, self._nodes, self._program.own
         point, state = self._point.copy(), self._state
+        if self._cones:  # Steps toward the central path follow, and may spoil the point.
+            self._interiors = {key: held for key, held in self._interiors.items() if key == kept}
+            self._interiors[name] = self.interior()
         barrier.snap(self._bounds, units, nodes.size, point, state, not self._is_centring, doubt)
         x, slopes = point[: own.size], np.zeros(own.size)
         if program.is_own_row.any():
@@ -336,7 +340,10 @@ class LocalSolver:
         """A point that `check` has measured, and the subgradient of h at its x."""
         return self._answers[name]
 
-    def interior(self) -> Interior:
+    def interior(self, name: int = -1) -> Interior:
+        """Where the agents stood at a check, if that was kept, or else where they stand."""
+        if name in self._interiors:
+            return self._interiors[name]
         bounds, of_cones = self._bounds, np.zeros(self._program.size if self._cones else 0)
         falls = bounds.ds * bounds.z < bounds.dz * bounds.s
         if self._is_centring:

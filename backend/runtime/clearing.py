@@ -177,16 +177,16 @@ class Clearing:
             shares.append(Interior(nodes, bounds, bounds, bounds, cones))
         return shares
 
-    def interior(self) -> Interior:
+    def interior(self, name: int, price: Array) -> Interior:
         """Where all agents stand, whichever way they are divided."""
-        whole, *others = pieces = self.call("interior")
+        whole, *others = pieces = self.call("interior", name)
         if others:
             sizes = self.program.interior_sizes()
             whole = Interior(*(np.zeros(size, part.dtype) for size, part in zip(sizes, whole)))
             for share, piece in zip(self._shares(), pieces):
                 for field, places, values in zip(whole, share, piece):
                     field[places] = values
-        whole.point[self.program.coupling] = self.price
+        whole.point[self.program.coupling] = price
         return whole
 
     def set_interior(self, whole: Interior, floors: Pair, is_in_place: bool) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.backend.local.messages import Bid, Move, Pair, Reach, Report, Survey
+from asynppg.backend.local.messages import Bid, Interior, Move, Pair, Reach, Report, Survey
 from asynppg.backend.runtime.clearing import Breakdown, Clearing
 from asynppg.backend.runtime.watch import SOFTENING, Watch
 from asynppg.backend.termination.residuals import Residuals, ToleranceScale
@@ -22,11 +22,10 @@ _LEAST_MARGIN = 0.3
 # From this gap on, every point is checked, in case rounding spoils the next.
 _SURE_GAP = 1e-8
 _MOST_STEPS, _CENTRING_STEPS = 300, 2
-#: Where a path begins: anew, anew and further inside, near the last answer, near values whose
-#: multipliers are not known, or where the agents stand.
-Origin: TypeAlias = Literal["cold", "wide", "warm", "near", "here"]
-# Such a start is this far from the boundary, in units.
-_FIRST_MU = {"warm": 1e-3, "near": 0.1}
+# A warm start is this far from the boundary, in units: near the last answer, and far from it.
+_NEAR_MU, _FAR_MU = 1e-3, 0.1
+#: Where a path begins: anew, anew and further inside, near the last answer, or where agents stand.
+Origin: TypeAlias = Literal["cold", "wide", "warm", "here"]
 
 
 class Path:
@@ -47,6 +46,8 @@ class Path:
         self._best_price, self._kept, self._checks = clearing.price, -1, 0
         #: Whether the agents stand at a point that was centred.
         self.is_under_way = self._has_begun = False
+        #: The mean square distance, in units, of a warm start from its multipliers' own point.
+        self.displacement = 0.0
         #: The last change of the prices.
         self.change = np.zeros(len(clearing.price))
         program = clearing.program
@@ -180,8 +181,9 @@ class Path:
                 self._on_residuals(self._note(self._ask("check", *self._check_arguments())))
                 if not self.has_arrived:
                     self._follow(self._ask("bid", self._scale.floors, SOFTENING), own_lengths)
-            elif origin in _FIRST_MU:
-                bids = self._ask("recentre", _FIRST_MU[origin], self._scale.floors, SOFTENING)
+            elif origin == "warm":
+                mu = min(max(self.displacement, _NEAR_MU), _FAR_MU)
+                bids = self._ask("recentre", mu, self._scale.floors, SOFTENING)
                 self._follow(bids, own_lengths)
             else:
                 self._follow(self._begin(_WIDER if origin == "wide" else 1.0), own_lengths)
@@ -241,6 +243,12 @@ class Path:
                 if self.has_arrived:
                     break
         return self.has_arrived
+
+    def interior(self) -> Interior:
+        """The point behind the answer or, short of one, the point from which to go on."""
+        if self.has_arrived:
+            return self.clearing.interior(self._kept, self._best_price)
+        return self.clearing.interior(-1, self.clearing.price)
 
     def answer(self) -> tuple[Array, Array]:
         """The best point that was measured, and the subgradient of h at its x."""

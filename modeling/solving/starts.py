@@ -135,6 +135,9 @@ def _values_of(party: Party, values: Sequence[Value]) -> list[Value]:
     for variable in party.variables:
         if is_named(variable) and named[variable.name()]:
             chosen[id(variable)] = left.pop(named[variable.name()].pop())
+    if len(values) > len(party.variables):
+        extra = max(left.values(), key=lambda value: value.is_named)
+        raise _misfit(f"it has a variable {extra.name} that {party.label} lacks")
     others = iter(left.values())
     for variable in party.variables:
         subject = f"the variable {variable.name()} of {party.label}"
@@ -145,8 +148,6 @@ def _values_of(party: Party, values: Sequence[Value]) -> list[Value]:
             chosen[id(variable)] = match
         if (shape := chosen[id(variable)].array.shape) != variable.shape:
             raise _misfit(f"{subject} has the shape {variable.shape}, and {shape} there")
-    for value in others:
-        raise _misfit(f"it has a variable {value.name} that {party.label} lacks")
     return [chosen[id(variable)] for variable in party.variables]
 
 

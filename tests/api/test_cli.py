@@ -1,5 +1,6 @@
 """The `asynppg` command, as a user at a shell meets it."""
 
+import csv
 import json
 import os
 import subprocess
@@ -8,7 +9,9 @@ import sys
 import numba
 import numpy as np
 import pytest
+from hooks import at_slot
 
+import asynppg as ap
 from asynppg import demos
 from asynppg.cli import main
 
@@ -248,3 +251,44 @@ def test_a_fresh_process_is_light_and_leaves_the_users_modules_alone(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "Sud" in done.stdout
+
+
+def test_a_solve_is_saved_at_ctrl_c_and_resumed(command, monkeypatch, ctrl_c):
+    whole = json.loads(command("solve model.py --format json")[1])
+    with monkeypatch.context() as patch:
+        at_slot(patch, whole["slots"] // 2, ctrl_c)
+        code, _, errors = command("solve model.py --save run.npz")
+    assert code == 130 and "add --start run.npz" in errors
+    assert ap.load("run.npz").status == "user_limit"
+    code, out, _ = command("solve model.py --start run.npz --save run.npz --format json")
+    assert code == 0 and json.loads(out)["slots"] < whole["slots"]
+    assert ap.load("run.npz").status == "optimal"
+
+
+def test_accounts_are_printed_and_written(command, tmp_path):
+    paid = QUANTITY * (0.02 * QUANTITY + 3)
+    code, out, _ = command("solve model.py --csv tables --report page.html")
+    assert code == 0 and f"{-paid:.4g}" in out
+    assert f">{-paid:.4g}" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert len(os.listdir("tables")) == 4
+    with open("tables/agents.csv", encoding="utf-8-sig", newline="") as file:
+        payments = {row["agent"]: float(row["payment"]) for row in csv.DictReader(file)}
+    assert payments == pytest.approx({"Süd": -paid, "R&D_1 <b>": paid}, rel=1e-4)
+    agents = json.loads(command("solve model.py --format json")[1])["agents"]
+    assert {agent["name"]: agent["payment"] for agent in agents} == payments
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--start model.py", "not an asynppg result"),
+        ("--start missing.npz", "missing.npz"),
+        ("--start market.npz", "it has no agent 'Süd'"),
+        ("--save model.py", "which this would overwrite"),
+        ("--csv agents.csv", "name a folder"),
+    ],
+)
+def test_a_bad_start_or_target_is_refused_before_the_solve(command, flags, words):
+    command("demo market --no-verify --save market.npz")
+    code, out, errors = command("solve model.py", flags)
+    assert (code, out) == (2, "") and words in errors
