@@ -59,10 +59,12 @@ class Accounts(Mapping[str, Account]):
         self._answer, self._declaration = answer, answer.declaration
 
     def __getitem__(self, name: str) -> Account:
-        agents = self._declaration.agents_named(name) if isinstance(name, str) else range(0)
-        if not agents:
+        if name not in self:
             raise KeyError(f"No agent is named {name!r}. {suggestion(name, self)}")
-        return Account(self._answer, name, agents)
+        return Account(self._answer, name, self._declaration.agents_named(name))
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and bool(self._declaration.agents_named(name))
 
     def __iter__(self) -> Iterator[str]:
         return (party.name for party in self._declaration.parties)
@@ -70,7 +72,7 @@ class Accounts(Mapping[str, Account]):
     def __len__(self) -> int:
         return len(self._declaration.parties)
 
-    def _table(self, most: int = _MOST_ROWS) -> tuple[str, list[tuple[str, ...]], list[str]]:
+    def _table(self, most: int = _MOST_ROWS) -> tuple[str, list[tuple[str, ...]]]:
         """About `most` rows: the first agents, and the first members of each population."""
         declaration, rows = self._declaration, list[tuple[str, ...]]()
         firsts, shown = declaration.first_agents.tolist(), 0
@@ -82,7 +84,7 @@ class Accounts(Mapping[str, Account]):
             rows.append((f"… and {counted(firsts[-1] - firsts[shown], 'more agent')}",))
         if self._answer.shared_cost:
             rows.append(("(shared cost)", _amount(self._answer.shared_cost)))
-        return "Agents", [_HEAD, *rows], []
+        return "Agents", [_HEAD, *rows]
 
     def __repr__(self) -> str:
         return table(*self._table())

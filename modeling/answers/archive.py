@@ -20,9 +20,11 @@ FORMAT, VERSION = "asynppg result", 1
 _ALWAYS_FITS, _MOST_GROWTH = 16 * 2**20, 10
 _HEADER_READERS = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
 _CHUNK = 2**22
-# What zipfile and NumPy raise on bytes that were changed. A RuntimeError is for encryption.
-_FAULTS = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError)
-DAMAGE = (*_FAULTS, ArithmeticError, LookupError, SyntaxError, TypeError, ValueError)
+#: What zipfile, NumPy and our own reading raise on bytes or on a header that were changed.
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError),
+    *(ArithmeticError, AttributeError, LookupError, SyntaxError, TypeError, ValueError),
+)
 
 
 class Refusal(ModelError):

@@ -188,7 +188,11 @@ def _network(options: Mapping[str, Any]) -> Network:
     for name in _CHECKS:
         if name in options:
             setattr(network, name, options[name])
-    unknown = [name for name in options if name not in _CHECKS and np.any(options[name])]
+    unknown = [
+        name
+        for name, value in options.items()
+        if name not in _CHECKS and (isinstance(value, np.ndarray) or value)
+    ]
     if unknown:
         warn_user(
             f"The saved network has options that this release lacks: {', '.join(unknown)}. "

@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 else:
     _Hidden = InitVar
 
-#: The fields that a file holds as they are, each with how it is read back.
+#: The fields that a file holds as they are, each with how it is read back. One that an older
+#: file lacks gets its default.
 _SAVED: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(["status", "message", "method", "method_reason"], str),
     **dict.fromkeys(["slots", "restarts", "messages", "workers", "lost_workers"], int),
@@ -277,7 +278,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     arrays = archive.read(source)
     try:
         result = _restored(saved.read(arrays))
-        result._rows()  # What cannot be shown is refused now.
+        repr(result)  # What cannot be shown is refused now.
     except KeyError as error:
         raise archive.damaged(source, f"it lacks {error}") from None
     except archive.DAMAGE as error:
@@ -291,11 +292,11 @@ def _restored(found: saved.Saved) -> Result:
         names, texts = (tuple(map(str, blamed[key])) for key in ("agents", "constraints"))
         conflict = Conflict(names, texts, float(blamed["shortfall"]))
     if found.parameters:
-        arrays = (found.parameters[each.name] for each in fields(PaperParameters))
-        constants: list[Any] = [array if array.ndim else array.item() for array in arrays]
-        parameters = PaperParameters(*constants)
+        known = {each.name for each in fields(PaperParameters)} & found.parameters.keys()
+        # An empty index takes a number out of its array, and leaves any other array as it is.
+        parameters = PaperParameters(**{name: found.parameters[name][()] for name in known})
     result = Result(
-        **{name: read(report[name]) for name, read in _SAVED.items()},
+        **{name: read(report[name]) for name, read in _SAVED.items() if name in report},
         conflict=conflict,
         parameters=parameters,
         _schedule=Schedule(found.network, found.record.declaration.agent_count, np.zeros(0)),
