@@ -295,7 +295,7 @@ class Newton(Algorithm):
     def _end(self, path: Path, reason: Reason) -> Termination:
         own = self._arranged
         if reason.is_limit and not path.has_arrived:
-            path.check()
+            path.check_unfinished()
         if path.best is None or not path.best.is_finite:
             self._record_up_to(*self._visited[-1][1:])
             return self._unmeasured(reason)

@@ -173,6 +173,14 @@ class Path:
             if self._has_begun:
                 self._note(self.clearing.call("check", *self._check_arguments()))
 
+    def check_unfinished(self) -> None:
+        """Far from the end, bounds do not show yet whether they hold. So try leaving that open."""
+        self.check()
+        if not self.has_arrived and not self.leaves_open:
+            self.leaves_open = True
+            self.check()
+            self.leaves_open = self.has_arrived
+
     def follow(self, origin: Origin, *, own_lengths: bool) -> None:
         """Until the answer is within tol, or the steps lead nowhere."""
         with contextlib.suppress(Breakdown), np.errstate(all="ignore"):

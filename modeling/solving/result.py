@@ -294,7 +294,8 @@ def _restored(found: saved.Saved) -> Result:
     if found.parameters:
         known = {each.name for each in fields(PaperParameters)} & found.parameters.keys()
         # An empty index takes a number out of its array, and leaves any other array as it is.
-        parameters = PaperParameters(**{name: found.parameters[name][()] for name in known})
+        constants: dict[str, Any] = {name: found.parameters[name][()] for name in known}
+        parameters = PaperParameters(**constants)
     result = Result(
         **{name: read(report[name]) for name, read in _SAVED.items() if name in report},
         conflict=conflict,

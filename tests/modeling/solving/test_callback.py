@@ -1,5 +1,8 @@
 """`solve(callback=)`."""
 
+import runpy
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -62,3 +65,14 @@ def test_a_cvxpy_problem_reports_its_own_objective_and_keeps_its_iterate():
 def test_a_callback_must_be_callable():
     with pytest.raises(ap.ModelError, match="callback= takes a function"):
         dispatch().solve(callback=True)
+
+
+def test_newton_leaves_about_the_point_that_the_callback_accepted():
+    """Putting variables on the bounds that only seem to hold would break this model's dynamics."""
+    workloads = runpy.run_path(str(Path(__file__).parents[3] / "benchmarks/workloads.py"))
+    problem = workloads["buildings"](seed=0, scale=0.01)
+    with pytest.warns(UserWarning, match="stopped by the callback"):
+        problem.solve(
+            callback=lambda now: max(now.primal_residual, now.dual_residual, now.gap) < 1e-2
+        )
+    assert problem.result.method == "newton" and problem.result.primal_residual < 1e-2
