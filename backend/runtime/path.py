@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.backend.local.messages import Bid, Move, Pair, Reach, Report, Survey
+from asynppg.backend.local.messages import Bid, Interior, Move, Pair, Reach, Report, Survey
 from asynppg.backend.runtime.clearing import Breakdown, Clearing
 from asynppg.backend.runtime.watch import SOFTENING, Watch
 from asynppg.backend.termination.residuals import Residuals, ToleranceScale
@@ -22,8 +22,8 @@ _LEAST_MARGIN = 0.3
 # From this gap on, every point is checked, in case rounding spoils the next.
 _SURE_GAP = 1e-8
 _MOST_STEPS, _CENTRING_STEPS = 300, 2
-# A start near the last answer is this far from the boundary, in units.
-_WARM_MU = 1e-3
+# A warm start is this far from the boundary, in units: near the last answer, and far from it.
+_NEAR_MU, _FAR_MU = 1e-3, 0.1
 #: Where a path begins: anew, anew and further inside, near the last answer, or where agents stand.
 Origin: TypeAlias = Literal["cold", "wide", "warm", "here"]
 
@@ -46,6 +46,8 @@ class Path:
         self._best_price, self._kept, self._checks = clearing.price, -1, 0
         #: Whether the agents stand at a point that was centred.
         self.is_under_way = self._has_begun = False
+        #: The mean square distance, in units, of a warm start from its multipliers' own point.
+        self.displacement = 0.0
         #: The last change of the prices.
         self.change = np.zeros(len(clearing.price))
         program = clearing.program
@@ -171,6 +173,14 @@ class Path:
             if self._has_begun:
                 self._note(self.clearing.call("check", *self._check_arguments()))
 
+    def check_unfinished(self) -> None:
+        """Far from the end, bounds do not show yet whether they hold. So try leaving that open."""
+        self.check()
+        if not self.has_arrived and not self.leaves_open:
+            self.leaves_open = True
+            self.check()
+            self.leaves_open = self.has_arrived
+
     def follow(self, origin: Origin, *, own_lengths: bool) -> None:
         """Until the answer is within tol, or the steps lead nowhere."""
         with contextlib.suppress(Breakdown), np.errstate(all="ignore"):
@@ -180,7 +190,8 @@ class Path:
                 if not self.has_arrived:
                     self._follow(self._ask("bid", self._scale.floors, SOFTENING), own_lengths)
             elif origin == "warm":
-                bids = self._ask("recentre", _WARM_MU, self._scale.floors, SOFTENING)
+                mu = min(max(self.displacement, _NEAR_MU), _FAR_MU)
+                bids = self._ask("recentre", mu, self._scale.floors, SOFTENING)
                 self._follow(bids, own_lengths)
             else:
                 self._follow(self._begin(_WIDER if origin == "wide" else 1.0), own_lengths)
@@ -240,6 +251,12 @@ class Path:
                 if self.has_arrived:
                     break
         return self.has_arrived
+
+    def interior(self) -> Interior:
+        """The point behind the answer or, short of one, the point from which to go on."""
+        if self.has_arrived:
+            return self.clearing.interior(self._kept, self._best_price)
+        return self.clearing.interior(-1, self.clearing.price)
 
     def answer(self) -> tuple[Array, Array]:
         """The best point that was measured, and the subgradient of h at its x."""
