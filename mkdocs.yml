@@ -55,7 +55,10 @@ nav:
       - Control with a receding horizon: receding-horizon.md
       - Verify an answer: verifying.md
       - Plot and trace a run: plots.md
+      - Compare methods: comparing.md
       - Teach: teaching.md
+      - Check homework: homework.md
+      - Play runs in class: playground.md
       - Run on a cluster: cluster.md
   - Reference:
       - API: api.md
@@ -68,4 +71,5 @@ nav:
   - Explanation:
       - The standard form: standard-form.md
       - The algorithm: algorithm.md
+      - Why it converges: convergence.md
       - Architecture: architecture.md

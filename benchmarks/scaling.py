@@ -183,6 +183,49 @@ def delay():
     row("median", "", "", np.median(slots))
 
 
+def faulty_networks(problem, seed=0):
+    away = {problem._declaration.agent_name(0): [(50, 249)]}
+    yield ap.Network(lag=5, seed=seed)
+    yield ap.Network(loss=0.3, seed=seed)
+    yield ap.Network(lag=5, loss=0.3, outages=away, seed=seed)
+
+
+FAULTS = ("lag=5", "loss=0.3", "Both, and an outage")
+SMALL = {"batteries": 0.05, "buildings": 0.1, "scenarios": 0.2, "scheduling": 0.1, "traffic": 0.2}
+SMALL |= {"fisher_market": 0.1, "accounts": 0.1}
+
+
+def faults():
+    """The default method on the workloads, with late and lost messages."""
+    table("Model", *FAULTS)
+    for make in workloads.WORKLOADS:
+        cells = []
+        for network in faulty_networks(problem := make()):
+            problem.solve(network=network, time_limit=60, warm_start=False)
+            result = problem.result
+            cells.append(f"{result.status} by {result.method}, {result.timings['total']:.1f} s")
+        row(make.__name__, *cells)
+
+
+def never_waiting():
+    """The slots of the restarted method on small workloads, against those with no fault."""
+    table("Model", "Slots with no fault", *FAULTS)
+    ratios = []
+    for make in workloads.WORKLOADS:
+        problem, slots = make(0, SMALL.get(make.__name__, 0.5)), []
+        for network in (ap.Network(), *faulty_networks(problem)):
+            problem.solve(method="restarted", network=network, warm_start=False, time_limit=60)
+            slots.append(problem.result.slots if problem.status == "optimal" else np.inf)
+            if np.isinf(slots[0]):
+                break
+        if np.isinf(slots[0]):
+            row(make.__name__, "not solved in a minute", "", "", "")
+            continue
+        ratios.append(np.array(slots[1:]) / slots[0])
+        row(make.__name__, f"{slots[0]:,}", *(f"{ratio:.1f}×" for ratio in ratios[-1]))
+    row("median", "", *(f"{ratio:.1f}×" for ratio in np.median(ratios, axis=0)))
+
+
 def start():
     def run(*arguments, **variables):
         command = [sys.executable, *arguments]
@@ -206,7 +249,8 @@ def start():
 
 
 def main():
-    parts = {part.__name__: part for part in (growth, agents, delay, asynchrony, resolving, start)}
+    known = (growth, agents, delay, faults, never_waiting, asynchrony, resolving, start)
+    parts = {part.__name__: part for part in known}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}")
     chosen = parser.parse_args().parts

@@ -162,6 +162,12 @@ class Schedule:
         delivery.fill_presence(self.outages, first, agents.start, present)
         return present
 
+    def absent(self, slot: int) -> Array:
+        """The agents that are away in a slot."""
+        if not self.has_outages:
+            return np.zeros(0, dtype=int)
+        return np.flatnonzero(~self.presence(slot, 1, range(self.agent_count)))
+
     def lateness(self, direction: int, first: int, slots: int, agents: range) -> Array:
         """By slot of sending and agent: how late the message is, or `LOST`, or `MISSED`."""
         late = np.zeros((slots, len(agents)), np.int64)

@@ -119,7 +119,7 @@ class Ledger:
 def _count_updates(run: Run, agents: range) -> Array | int:
     """One for each round trip, and in the other slots one for each tick of the agent's clock."""
     clocked = (_ticks(run.schedule, slots, agents) for slots in _between_trips(run))
-    return len(run.trips) + sum(clocked)
+    return sum(trip.stop <= run.slot for trip in run.trips) + sum(clocked)
 
 
 def _between_trips(run: Run) -> Iterator[range]:

@@ -15,7 +15,7 @@ from asynppg.backend.algorithms.paper import PaperParameters
 from asynppg.backend.algorithms.solve import ALGORITHMS, Outcome
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError
-from asynppg.backend.network.network import Network
+from asynppg.backend.network.network import Network, in_symbols
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.remote import Traffic
 from asynppg.modeling.answers import archive, saved, tables
@@ -198,11 +198,10 @@ class Result:
         return [assumption for assumption in self.assumptions if assumption.holds is False]
 
     def _rows(self) -> list[tuple[str, str]]:
-        bounds = self._schedule.network
         rows = {
             "status": self.status,
             "value": "none" if self.value is None else f"{self.value:.9g}",
-            "method": f"{self.method}, H = {bounds.slot_width}, D = {bounds.max_delay}",
+            "method": f"{self.method}, {in_symbols(self._schedule.network, ', ')}",
             "slots": f"{self.slots:,}",
         }
         if self.method_reason:

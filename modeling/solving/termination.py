@@ -86,6 +86,12 @@ def describe_termination(model: Model, outcome: Outcome, settings: Settings) -> 
         )
     if termination.reason is Reason.STALLED:
         return f"{stopped} Bring the model's data to like sizes, or try another method."
+    if len(away := outcome.run.schedule.absent(max(outcome.run.slot - 1, 0))):
+        return (
+            f"{stopped} An outage still kept {name_some(model.declaration, away)} away, "
+            "and no run is optimal without every agent's report. The variables hold the last "
+            "iterate. End the outage sooner, or raise the limit."
+        )
     advice = outcome.method.advice
     if not outcome.parameters and found.primal > 100 * max(found.dual, settings.limits.tol):
         advice += " If the primal residual stays, the model may be infeasible by a small amount."

@@ -8,6 +8,7 @@ import pytest
 from lesson_models import every_step, town
 
 import asynppg as ap
+from asynppg.modeling.solving.callback import Progress
 from asynppg.modeling.solving.result import Conflict
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
@@ -42,6 +43,7 @@ def test_every_member_of_what_a_user_holds_is_listed():
     held = [problem, problem.agents[0], problem.verify(), problem.trace(), ap.Network()]
     held += [result, result.history, result.parameters, result.bound(), result.assumptions[0]]
     held += [Conflict((), (), 0.0), lesson, lesson.steps[0], lesson.check(problem.to_cvxpy())]
+    held += [result.agents[problem.agents[0].name], Progress(0, 0.0, 0.0, 0.0, 0.0)]
     for item in held:
         text = SECTIONS[type(item).__name__]
         for name in (name for name in dir(item) if not name.startswith("_")):

@@ -134,6 +134,8 @@ def test_no_run_is_optimal_without_a_report_from_every_agent(is_warm, method):
     network = ap.Network(outages={"UC 1": [(1, 10**9)]})
     problem.solve(method=method, network=network, max_slots=3_000, tol=1e-2)
     assert (problem.status, problem.result.slots) == ("user_limit", 3_000)
+    assert "An outage still kept 'UC 1' away" in problem.result.message
+    assert problem.result.agents["UC 1"].updates == 0
 
 
 def test_the_papers_method_prices_the_newest_loads_and_acts_on_the_newest_price():
@@ -175,3 +177,14 @@ def test_an_agent_that_is_away_sends_nothing():
     network = ap.Network(loss=0.5, outages={"unit[0]": [(3, 12)]})
     problem.solve(network=network, max_slots=30, tol=0)
     assert problem.result.messages == 2 * 5 * 30 - 10
+
+
+@pytest.mark.parametrize("method", ["restarted", "newton"])
+def test_a_saved_result_keeps_its_network_and_starts_a_solve_on_it(method, tmp_path):
+    cold, resumed = stores(), stores()
+    cold.solve(method=method, network=ap.Network(lag=5, loss=0.3, outages={"unit": [(40, 60)]}))
+    cold.result.save(tmp_path / "run.npz")
+    loaded = ap.load(tmp_path / "run.npz")
+    assert repr(loaded.network) == repr(cold.result.network)
+    resumed.solve(method=method, network=loaded.network, start=loaded)
+    assert resumed.status == "optimal" and resumed.result.slots < cold.result.slots / 2

@@ -31,6 +31,7 @@ from support import DELAYED, assert_agrees_with_cvxpy
 
 import asynppg as ap
 from asynppg import demos
+from asynppg.backend.algorithms import safeguard
 from asynppg.backend.cluster import local_client
 from asynppg.backend.common.compiled import is_compiling
 from asynppg.backend.common.stopwatch import STOPWATCH
@@ -357,4 +358,28 @@ def test_newton_agrees_with_a_local_solve_and_counts_its_traffic(client):
     assert result.method == "newton" and np.allclose(point(problem), point(local), atol=1e-3)
     assert result.workers == 2 and result.messages >= 4 * result.slots
     assert all(result.traffic.values())
+    assert_nothing_is_left(client)
+
+
+@pytest.mark.filterwarnings("ignore:Newton decomposition was stopped")
+@pytest.mark.parametrize("method", ["restarted", "newton"])
+def test_late_and_lost_messages_replay_on_workers(client, method):
+    here, there = storage(), storage()
+    away = {here._declaration.agent_name(1): [(10, 30)]}
+    given = {"method": method, "network": ap.Network(3, 1, lag=2, loss=0.3, outages=away)}
+    here.solve(max_slots=150, **given)
+    there.solve(max_slots=150, client=client, **given)
+    assert there.result.workers == 2
+    assert point(there) == pytest.approx(point(here), abs=1e-8)
+
+
+@pytest.mark.parametrize("network", [None, ap.Network(2, 1, lag=1)], ids=["own pace", "lag"])
+def test_the_base_iteration_takes_its_turn_on_workers(client, network, monkeypatch):
+    verdicts = iter([False, True])
+    monkeypatch.setattr(safeguard.Safeguard, "objects_to", lambda *_: next(verdicts, False))
+    problem = market()
+    assert_agrees_with_cvxpy(problem, method="restarted", network=network, client=client)
+    assert next(verdicts, None) is None
+    slots = problem.result.slots
+    assert len(problem.result.history.delays(slots)) == slots
     assert_nothing_is_left(client)
