@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import cvxpy as cp
 
 from asynppg.backend.common.errors import ModelError, suggestion
 from asynppg.backend.network.network import Network
-from asynppg.modeling import tracing
+from asynppg.modeling import sweeping, tracing
 from asynppg.modeling.decomposition import declaring, splitting
 from asynppg.modeling.decomposition.agent import Agent, Constraints, Costs, Variables
 from asynppg.modeling.explanation.explanation import TITLE, Explanation
@@ -25,6 +26,9 @@ from asynppg.modeling.validation.warnings import warn_of_assignment
 from asynppg.modeling.verification.verify import Verification, verify
 from asynppg.translators.compat import internals
 from asynppg.translators.compat.nesting import with_room
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _SYNONYMS = {
     **dict.fromkeys(["constraints", "couplings"], "coupling"),
@@ -222,6 +226,26 @@ class Problem:
                 paper_options,
                 has_network=is_given,
             )
+
+    @with_room
+    def sweep(
+        self,
+        *,
+        methods: str | Iterable[str] = "auto",
+        networks: Network | Iterable[Network] | Mapping[str, Network] | None = None,
+        seeds: int | Iterable[int] | None = None,
+        **options: object,
+    ) -> "pd.DataFrame":
+        """Solve cold with every method, network and seed, into a table with a row for each run.
+
+        It changes no value and no result.
+
+        Args:
+            networks: A mapping gives each a label. The default is the synchronous network.
+            seeds: The seeds that replace each network's own, or how many to take from 0 on.
+            options: Those of `solve`, such as `tol`. `verbose=False` hides the progress bar.
+        """
+        return sweeping.sweep(self._declaration, self._sign, methods, networks, seeds, options)
 
     def _network_or_last(self, network: Network | None) -> tuple[Network, bool]:
         """And whether the user chose it, on which `method="auto"` depends."""

@@ -4,8 +4,10 @@ import time
 from dataclasses import dataclass, replace
 
 from asynppg.backend.algorithms import choice
+from asynppg.backend.algorithms.admm import ADMM
 from asynppg.backend.algorithms.base import Algorithm, Settings, Start
 from asynppg.backend.algorithms.driver import drive
+from asynppg.backend.algorithms.dual_decomposition import DualDecomposition
 from asynppg.backend.algorithms.newton import Newton
 from asynppg.backend.algorithms.paper import Paper, PaperParameters
 from asynppg.backend.algorithms.restarted import Restarted
@@ -19,7 +21,9 @@ from asynppg.backend.runtime.run import Run
 from asynppg.backend.termination.residuals import is_lost_in_rounding
 from asynppg.backend.termination.status import Reason, Termination
 
-ALGORITHMS: dict[str, type[Algorithm]] = {kind.name: kind for kind in (Restarted, Newton, Paper)}
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    kind.name: kind for kind in (Restarted, Newton, Paper, ADMM, DualDecomposition)
+}
 METHODS = (choice.AUTO, *ALGORITHMS)
 # What a ray of descent means, by how the search for a feasible point ended.
 _AFTER_DESCENT = {Reason.OPTIMAL: Reason.UNBOUNDED, Reason.INACCURATE: Reason.UNBOUNDED} | {
