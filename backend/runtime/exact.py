@@ -9,6 +9,7 @@ from asynppg.backend.kernels import slots
 from asynppg.backend.kernels.packing import pack_side
 from asynppg.backend.kernels.slots import Frames
 from asynppg.backend.local.lowering import lower
+from asynppg.backend.local.program import Program
 from asynppg.backend.runtime.clearing import Clearing
 from asynppg.backend.runtime.path import Path
 from asynppg.backend.runtime.pools import Threads
@@ -17,8 +18,39 @@ from asynppg.backend.scaling.layout import Subproblem
 from asynppg.backend.scaling.units import balance, choose_units
 from asynppg.backend.termination.residuals import ToleranceScale
 
-# A prox is sought to the first accuracies, and counts as failed if it misses the last.
-_SOUGHT, _SOUGHT_IN_CONES, _NEEDED = 1e-10, 1e-7, 1e-4
+# An answer is sought to these accuracies.
+_SOUGHT, _SOUGHT_IN_CONES = 1e-10, 1e-7
+#: It counts as failed if it misses this one.
+NEEDED = 1e-4
+
+
+class Resolver:
+    """Solves a program with no coupling rows again and again, as its costs change in place."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._balance = program, balance(program)
+        self.has_cones = any(family.is_cone for family in program.families)
+        self._path: Path | None = None
+
+    def solve(self) -> Path:
+        """From the last answer if that works, and otherwise anew."""
+        last, program = self._path, self._program
+        is_warm = last is not None and last.has_arrived
+        if last and is_warm and last.polish():
+            return last
+        self.units = units = choose_units(program, self._balance)
+        if last:
+            last.clearing.reload(program, units)
+        clearing = last.clearing if last else Clearing(program, units, lambda _: 1, Threads)
+        tol = _SOUGHT_IN_CONES if self.has_cones else _SOUGHT
+        self._path = path = Path(clearing, ToleranceScale.of_program(program, units, 0.0), tol)
+        if is_warm:
+            path.follow("warm", own_lengths=path.allows_own_lengths)
+        if not path.has_arrived:
+            path.follow("cold", own_lengths=path.allows_own_lengths)
+        if path.best is None or not path.best.worst <= NEEDED:
+            path.follow("wide", own_lengths=False)
+        return path
 
 
 class LocalProx:
@@ -32,34 +64,17 @@ class LocalProx:
         links = subproblem.links[:, self.columns][rows]
         owners = subproblem.owner[self.columns], subproblem.row_owner[rows]
         self._program = lower(links, costs, subproblem.row_costs.select(rows), *owners)
-        self._balance = balance(self._program)
-        self._clearing: Clearing | None = None
-        self._path: Path | None = None
+        self._resolver = Resolver(self._program)
 
     def __call__(self, point: Array, step: Array) -> tuple[Array, Array]:
         """The prox, and the multipliers of the local rows. NaN if a local set has no point."""
         program, size = self._program, len(self.columns)
         program.diagonal[:size], program.linear[:size] = 1 / step, -point / step
-        path = self._path if self._path and self._path.polish() else self._solve_anew()
-        if path.best is None or not path.best.worst <= _NEEDED:
+        path = self._resolver.solve()
+        if path.best is None or not path.best.worst <= NEEDED:
             return np.full(size, np.nan), np.full(len(self.rows), np.nan)
         answer = path.answer()[0]
         return answer[:size], answer[program.size :][: len(self.rows)]
-
-    def _solve_anew(self) -> Path:
-        program = self._program
-        units = choose_units(program, self._balance)
-        if self._clearing:
-            self._clearing.reload(program, units)
-        self._clearing = self._clearing or Clearing(program, units, lambda _: 1, Threads)
-        tol = _SOUGHT_IN_CONES if any(family.is_cone for family in program.families) else _SOUGHT
-        self._path = path = Path(
-            self._clearing, ToleranceScale.of_program(program, units, 0.0), tol
-        )
-        path.follow("cold", own_lengths=path.allows_own_lengths)
-        if path.best is None or not path.best.worst <= _NEEDED:
-            path.follow("wide", own_lengths=False)
-        return path
 
 
 class ExactLoop(SlotLoop):
