@@ -109,9 +109,7 @@ class ProximalGradient(Algorithm):
         return self._end_here(reason)
 
     def negligible(self) -> Array:
-        floor, subproblem = self._scale.floors[0], self.layout.subproblem
-        sizes = floor / np.sqrt(subproblem.column_norm), floor / np.sqrt(subproblem.rate)
-        return np.abs(self.layout.to_form(*sizes))
+        return self._scale.negligible(self.layout)
 
     def _advance(self, slots: int, damping: float) -> None:
         """Run some slots, or up to a limit."""

@@ -131,6 +131,12 @@ class ToleranceScale:
         least_cost = float((units.value * units.residual).min(initial=np.inf))
         return cls((len(rows), len(columns)), least, constant, least_cost, 1.0)
 
+    def negligible(self, layout: Layout) -> Array:
+        """For each coordinate of P1, the size below which it counts as zero."""
+        floor, subproblem = self.floors[0], layout.subproblem
+        sizes = floor / np.sqrt(subproblem.column_norm), floor / np.sqrt(subproblem.rate)
+        return np.abs(layout.to_form(*sizes))
+
     def judge(self, reading: Reading) -> Residuals:
         """Judge a reading that was taken with `floors`, and update them for the next one."""
         sizes = (reading.row_sizes, reading.column_sizes)
