@@ -51,5 +51,7 @@ class Termination:
     residuals: Residuals
     conflict: Conflict | None = None
     ray: Array | None = None
-    #: What the cluster said, if it had no workers.
+    #: What the cluster said, if it had no workers, or the method's own account of its failure.
     failure: str = ""
+    #: Those whose names belong in place of "{agents}" in that account.
+    agents: Array | None = None

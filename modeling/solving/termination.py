@@ -6,6 +6,7 @@ from asynppg.backend.algorithms.base import Settings
 from asynppg.backend.algorithms.solve import Outcome
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.termination.status import Reason
+from asynppg.modeling.rendering.phrases import counted
 from asynppg.modeling.solving.assumptions import name_some
 from asynppg.modeling.solving.result import Conflict
 from asynppg.translators.ir.declaration import Declaration, Origin
@@ -58,6 +59,11 @@ def describe_termination(model: Model, outcome: Outcome, settings: Settings) -> 
     termination, found = outcome.termination, outcome.termination.residuals
     if termination.reason is Reason.OPTIMAL:
         return f"All residuals are within tol={settings.limits.tol:g}."
+    if termination.agents is not None and termination.reason is not Reason.INTERRUPTED:
+        agents = name_some(model.declaration, termination.agents)
+        slots = counted(outcome.run.slot, "slot")
+        account = termination.failure.replace("{agents}", agents)
+        return f"{outcome.method.title} gave up after {slots}. {account}"
     if termination.reason is Reason.DIVERGED:
         fix = (
             "Lower beta, or leave it out"
