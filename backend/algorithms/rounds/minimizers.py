@@ -138,17 +138,16 @@ class _Iteration:
         return best if least <= NEEDED else Minimum(np.nan * last, best.multiplier, runaway)
 
     def _by_newton(self, form: StandardForm, near: Minimum, _: float) -> tuple[Minimum, float]:
-        path, costs, size = self._resolver.solve(), form.costs, form.costs.size
+        path, size = self._resolver.solve(), form.costs.size
         if path.best is not None and path.best.worst <= NEEDED:
             answer = path.answer()[0]
             multiplier = answer[self._program.size :][: form.row_count]
             return Minimum(answer[:size], multiplier, near.runaway), path.best.worst
-        # Under a logarithm the cost has no ray, but the local solver's point runs off all the same.
-        x, unit = path.clearing.call("iterate")[0][:size], self._resolver.units.value[:size]
-        is_free = np.abs(np.where(x > 0, costs.upper, costs.lower)) >= AS_GOOD_AS_INFINITE
-        runaway = x * (is_free & (costs.diagonal == 0) & (np.abs(x) > _FAR * unit))
-        falls = form.value(x + _FAR * runaway) < form.value(x)
-        return near._replace(runaway=runaway) if falls else near, np.inf
+        points = [path.answer()[0]] if path.best else []
+        for point in (*points, *path.clearing.call("iterate")):
+            if (runaway := _run_off(form, point[:size], self._resolver.units.value[:size])).any():
+                break
+        return near._replace(runaway=runaway), np.inf
 
     def _by_gradients(
         self, form: StandardForm, near: Minimum, accuracy: float
@@ -166,3 +165,14 @@ class _Iteration:
             return near._replace(runaway=ended.ray), np.inf
         self._learned = method.learned(ended)
         return Minimum(ended.point.x, ended.point.multipliers, near.runaway), ended.residuals.worst
+
+
+def _run_off(form: StandardForm, x: Array, unit: Array) -> Array:
+    """The coordinates that are far out, if the cost goes on falling beyond. The others are 0.
+
+    Under a logarithm the cost has no ray, but the local solver's point runs off all the same.
+    """
+    costs = form.costs
+    is_free = np.abs(np.where(x > 0, costs.upper, costs.lower)) >= AS_GOOD_AS_INFINITE
+    far = np.where(is_free & (costs.diagonal == 0) & (np.abs(x) > _FAR * unit), x, 0.0)
+    return far * (form.value(x + _FAR * far) < form.value(x))
