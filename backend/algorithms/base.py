@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
+from asynppg.backend.common.errors import require_number
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.hosts import Host, InProcess
 from asynppg.backend.runtime.run import Limits, Listener, Run
@@ -82,6 +83,13 @@ class Algorithm(ABC):
         self.is_warm = bool(start.learned) or start.is_given
         #: A reason to hand over to another method, given the slots that seem to remain.
         self.should_yield: Callable[[float], bool] = lambda remaining: False
+
+    @classmethod
+    def check_options(cls, options: Mapping[str, Any]) -> None:
+        """Refuse values that suit no model. By default each is a positive number, or None."""
+        for name, value in options.items():
+            if value is not None:
+                require_number(name, value)
 
     @abstractmethod
     def open(self, host: Host) -> None:

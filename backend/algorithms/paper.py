@@ -3,9 +3,9 @@
 Numbers in parentheses are the paper's equations. Slots count from 1 here, as they do there.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -178,6 +178,11 @@ class Paper(ProximalGradient):
         super().__init__(form, run, settings, replace(start, multiplier=0 * start.multiplier))
         network = run.schedule.network
         self.parameters = choose_parameters(form, network, run.max_slots, **settings.options)
+
+    @classmethod
+    def check_options(cls, options: Mapping[str, Any]) -> None:
+        super().check_options({**options, "Q": None})
+        _checked_Q(options.get("Q"), -np.inf, 1)
 
     def _growth(self, slots: Array) -> tuple[Array, Array]:
         return self.parameters.penalty(slots + 1), self.parameters.inverse_step(slots + 1)

@@ -85,9 +85,10 @@ def make_settings(
         None if max_slots is None else require_whole("max_slots", max_slots, 1),
         STOPWATCH.read() + seconds,
     )
-    return Settings(
-        method, limits, mode, {name: extra[name] for name in extra if _OWNERS[name] == method}
-    )
+    own = {name: extra[name] for name in extra if _OWNERS[name] == method}
+    if own:
+        ALGORITHMS[method].check_options(own)
+    return Settings(method, limits, mode, own)
 
 
 def where_it_belongs(name: str) -> str | None:
