@@ -105,15 +105,20 @@ TABLES: dict[str, Callable[[Answer], Columns]] = {
 }
 
 
-def to_frame(answer: Answer, what: str) -> Any:
-    require_choice("what", what, TABLES)
+def require_pandas(caller: str) -> Any:
     try:
         import pandas
     except ImportError as error:
         raise ModelError(
-            "to_frame() needs pandas, which is the extra asynppg[pandas]. Install it with "
+            f"{caller} needs pandas, which is the extra asynppg[pandas]. Install it with "
             "`pip install '.[pandas]'` in a checkout of asynppg, or `pip install pandas`."
         ) from error
+    return pandas
+
+
+def to_frame(answer: Answer, what: str) -> Any:
+    require_choice("what", what, TABLES)
+    pandas = require_pandas("to_frame()")
     columns: dict[str, Any] = TABLES[what](answer)
     for name in _POSITIONS:
         if name in columns:
@@ -135,8 +140,11 @@ def _position(index: int) -> int | None:
 
 
 def write_csv(answer: Answer, what: str, path: Path) -> None:
+    write_columns(TABLES[what](answer), path)
+
+
+def write_columns(columns: Columns, path: Path) -> None:
     """Text is quoted, and the byte order mark tells Excel that it is UTF-8."""
-    columns = TABLES[what](answer)
     cells = [
         map(_position if name in _POSITIONS else _cell, columns[name].tolist()) for name in columns
     ]
