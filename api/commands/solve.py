@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from asynppg.modeling.solving.starts import checked_start
 from asynppg.modeling.verification.verify import Verification
 
 SUMMARY = "solve and verify the model in a Python file"
+SOLVER_OPTIONS = ("tol", "max_slots", "time_limit", "alpha0", "beta", "Q", "rho", "step")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,14 +39,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=METHODS,
         default="auto",
-        help="auto, the default, chooses restarted or newton; paper is Algorithm 1 exactly",
+        help="auto, the default, chooses restarted or newton; paper is Algorithm 1 exactly; "
+        "admm and dual_decomposition are baselines",
     )
-    flag("--tol", type=float, help="bound on the relative residuals (default: 1e-6)")
-    flag("--max-slots", type=int, metavar="K", help="stop after this many slots")
-    flag("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
-    flag("--alpha0", type=float, help="the paper's alpha(t_1 - 1), for --method paper")
-    flag("--beta", type=float, help="the paper's beta, likewise")
-    flag("--Q", type=float, help="the paper's Q, likewise")
+    add_solver_options(flag)
     flag("--start", type=Path, metavar="FILE.npz", help="go on from a result that --save wrote")
     flag(
         "--workers",
@@ -77,6 +75,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     flag("--no-verify", action="store_true", help="skip the cross-check")
     flag("--verbose", action="store_true", help="show progress")
+
+
+def add_solver_options(flag: Callable[..., object]) -> None:
+    """Those that `sweep` shares."""
+    flag("--tol", type=float, help="bound on the relative residuals (default: 1e-6)")
+    flag("--max-slots", type=int, metavar="K", help="stop after this many slots")
+    flag("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
+    flag("--alpha0", type=float, help="the paper's alpha(t_1 - 1), for --method paper")
+    flag("--beta", type=float, help="the paper's beta, likewise")
+    flag("--Q", type=float, help="the paper's Q, likewise")
+    flag("--rho", type=float, help="a fixed penalty, for --method admm")
+    flag("--step", type=float, help="a fixed step of the price, for --method dual_decomposition")
 
 
 def run(arguments: argparse.Namespace) -> Exit:
@@ -125,7 +135,7 @@ def _show(*blocks: object) -> None:
         print(f"\n{block}", flush=True)
 
 
-def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The flags that were set, so that the others keep the library's defaults."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
@@ -136,15 +146,14 @@ def _introduce(problem: Problem, network: Network | None, arguments: argparse.Na
     if arguments.explain:
         _show(problem.explain(network))
     if arguments.trace is not None:
-        options = _given(arguments, "method", "max_slots", "alpha0", "beta", "Q")
+        options = given(arguments, "method", "max_slots", "alpha0", "beta", "Q")
         _show(problem.trace(arguments.trace, network=network, **options))
 
 
 def _solve(
     problem: Problem, network: Network | None, start: Result | None, arguments: argparse.Namespace
 ) -> None:
-    names = ("method", "tol", "max_slots", "time_limit", "alpha0", "beta", "Q", "verbose")
-    options = _given(arguments, *names)
+    options = given(arguments, "method", "verbose", *SOLVER_OPTIONS)
     with contextlib.ExitStack() as stack:
         if arguments.workers is not None:
             options["client"] = stack.enter_context(local_client(arguments.workers))
