@@ -41,8 +41,9 @@ class ADMM(InRounds):
             self.penalty = rows.agent_counts * rows.natural_step
             self.factor = float(np.clip(start.number(self.name, "factor", 1.0), 1e-6, 1e6))
         else:
-            self.penalty = np.full(rows.count, float(self._rho))
-        if (lead := start.recall(self.name, "lead", (rows.count,))) is not None:
+            self.penalty = np.full(rows.count, self._rho, dtype=float)
+        lead = start.recall(self.name, "lead", (rows.count,))
+        if lead is not None and not start.is_moved:
             self.price = self.multiplier + lead
         self._weight, self._marked = Weight(self.factor, self.factor), self.multiplier
         self._next_balance = _FIRST_BALANCE if self._rho is None else np.inf

@@ -36,7 +36,8 @@ class DualDecomposition(InRounds):
 
     def __init__(self, form: StandardForm, run: Run, settings: Settings, start: Start) -> None:
         super().__init__(form, run, settings, start)
-        self._step: float | None = settings.options.get("step")
+        #: The user's step, or 0.
+        self._step = float(settings.options.get("step") or 0.0)
         length = np.clip(start.number(self.name, "length", _FIRST_LENGTH), 1e-6, 1e6)
         self._length = self._peak = float(length)
         self._growth, self._retreats = 1.0, 0
@@ -71,10 +72,10 @@ class DualDecomposition(InRounds):
             rise = self.rows.price_against(self.exchange.runaway())
             self.price = self.multiplier = self.price + 4.0 ** (self._retreats - 1) * rise
             return bool(rise.any())
-        if self._step is None:
+        if not self._step:
             self.price = self.multiplier = (self.price + self._last[0]) / 2
             self._length /= 2
-        return self._step is None
+        return not self._step
 
     def diagnose(self, course: Course) -> Failure | None:
         if course.has_blown_up and self._step:
