@@ -13,7 +13,7 @@ import asynppg
 from asynppg.backend.common.compiled import on_first_compilation
 from asynppg.backend.common.errors import ModelError
 from asynppg.backend.runtime.remote import ClusterError
-from asynppg.commands import demo, explain, figures, solve
+from asynppg.commands import demo, explain, figures, solve, sweep
 from asynppg.commands.exits import Exit
 from asynppg.modeling.solving.progress import say_compiling
 
@@ -22,6 +22,7 @@ examples:
   asynppg demo market
   asynppg explain model.py --output lesson.tex
   asynppg solve model.py --slot-width 10 --max-delay 2 --report lesson.html
+  asynppg sweep model.py --methods restarted,admm --vary loss=0,0.3 --seeds 5
   asynppg figures
 
 `asynppg COMMAND --help` lists a command's flags."""
@@ -41,6 +42,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("demo", demo),
         ("explain", explain),
         ("solve", solve),
+        ("sweep", sweep),
         ("figures", figures),
     ):
         command = commands.add_parser(
