@@ -31,8 +31,10 @@ from asynppg.translators.ir.naming import kind_of
 from asynppg.translators.reductions.chain import Translation
 from asynppg.translators.reductions.conflicts import Infeasible
 
-#: The status of a method that refuses the model before its first slot.
-NOT_APPLICABLE = "not_applicable"
+#: The columns that say what a run has cost.
+UNITS = ("slots", "ticks", "messages", "seconds")
+# The status of a method that refuses the model before its first slot.
+_NOT_APPLICABLE = "not_applicable"
 _COLD = "Every run of a sweep begins at 0, so that all are comparable. Leave it out."
 _NOT_OPTIONS = {
     **{name: f"Write {name}s=." for name in ("method", "network", "seed")},
@@ -145,7 +147,7 @@ class Sweep:
             result, _ = solve_declaration(declaration, self._sign, schedule, settings, None)
         except ModelError as refusal:
             nan = np.nan
-            return Row(method, *key, NOT_APPLICABLE, nan, nan, nan, nan, "", nan, str(refusal))
+            return Row(method, *key, _NOT_APPLICABLE, nan, nan, nan, nan, "", nan, str(refusal))
         ended = result._outcome.termination if result._outcome else None
         if ended and ended.reason is Reason.INTERRUPTED:
             raise KeyboardInterrupt
@@ -227,13 +229,13 @@ def _labelled(given: object, has_client: bool) -> dict[str, Network | None]:
         if isinstance(given, Mapping):
             label = str(item)
         else:
-            label = "own pace" if network is None and has_client else describe(network)
+            label = "own pace" if network is None and has_client else _describe(network)
         twins = (f"{label} ({number})" for number in itertools.count(2))
         labelled[next(t for t in itertools.chain([label], twins) if t not in labelled)] = network
     return labelled
 
 
-def describe(network: Network | None) -> str:
+def _describe(network: Network | None) -> str:
     """The options that differ from the synchronous network's, but for the seed."""
     text = repr(checked_copy(network or Network(), seed=0))[len("Network(") : -1]
     for default in ("slot_width=1, ", "max_delay=0, "):

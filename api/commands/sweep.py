@@ -16,11 +16,10 @@ from asynppg.commands.exits import Exit
 from asynppg.commands.notices import plain_warnings
 from asynppg.modeling.answers.tables import Columns, write_columns
 from asynppg.modeling.rendering.tables import table
-from asynppg.modeling.sweeping import Row, Sweep
+from asynppg.modeling.sweeping import UNITS, Row, Sweep
 
 SUMMARY = "compare methods and networks on the model in a Python file"
 _VARIED = {"slot-width": int, "max-delay": int, "lag": int, "loss": float}
-_UNITS = ("slots", "ticks", "messages", "seconds")
 _EXITS = """\
 exit code:
   0  every run was made, whatever its status
@@ -53,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag = parser.add_argument_group("output").add_argument
     flag("--csv", type=files.output_file, metavar="FILE.csv", help="write a row for each run")
     flag("--plot", type=_picture, metavar="FILE.png", help="draw the runs, as PNG, PDF or SVG")
-    flag("--unit", choices=_UNITS, default="slots", help="of the plot (default: slots)")
+    flag("--unit", choices=UNITS, default="slots", help="of the plot (default: slots)")
     flag("--quiet", action="store_true", help="show no progress bar")
 
 
@@ -131,13 +130,13 @@ def _draw(columns: Columns, unit: str, path: Path) -> None:
 
 def _summary(plan: Sweep) -> str:
     """A line for each method and network, and each method's first word on why a run failed."""
-    lines, notes = [("method", "network", "optimal", *_UNITS)], {}
+    lines, notes = [("method", "network", "optimal", *UNITS)], {}
     for (method, network), group in itertools.groupby(plan.rows, lambda row: row[:2]):
         rows = list(group)
         solved = [row for row in rows if row.status == "optimal"]
         if method == "auto":
             method = f"auto ({', '.join(dict.fromkeys(row.solved_by for row in rows))})"
-        medians = [_median([getattr(row, unit) for row in solved]) for unit in _UNITS]
+        medians = [_median([getattr(row, unit) for row in solved]) for unit in UNITS]
         lines.append((str(method), str(network), f"{len(solved)} of {len(rows)}", *medians))
         for row in rows:
             if row.status != "optimal":

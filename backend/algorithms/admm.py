@@ -23,8 +23,6 @@ from asynppg.backend.termination.status import Termination
 
 # The default rho is revised after so many rounds, and then whenever the run has grown by a factor.
 _FIRST_BALANCE, _BALANCE_SPACING = 5, 1.3
-# A run that goes in circles is given so many rounds. It does converge, however slowly.
-_PATIENCE = 1_000
 
 
 class ADMM(InRounds):
@@ -70,7 +68,8 @@ class ADMM(InRounds):
         self._next_balance = max(self.rounds + _FIRST_BALANCE, _BALANCE_SPACING * self.rounds)
 
     def diagnose(self, course: Course) -> Failure | None:
-        if not (course.is_hopeless or (course.is_circling and self.rounds >= _PATIENCE)):
+        """It converges for every rho, so only a very long standstill counts."""
+        if not course.is_hopeless:
             return None
         found = course.residuals
         if found.primal > found.dual:

@@ -31,7 +31,8 @@ class DualDecomposition(InRounds):
     name, title, options = "dual_decomposition", "Dual decomposition", ("step",)
     without_minimum = (
         "It does not apply to this model: at the last price, the problem of {agents} is "
-        "unbounded. Bound those variables, or use method='admm', whose penalty holds them."
+        "unbounded. Bound their variables, or use method='admm', whose penalty holds them, and "
+        "also those that a shared cost or a nonlinear coupling constraint adds."
     )
 
     def __init__(self, form: StandardForm, run: Run, settings: Settings, start: Start) -> None:

@@ -1,7 +1,7 @@
 """The table of a sweep: how much each method needs on each network."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_choice
 from asynppg.modeling.plots import style
 from asynppg.modeling.rendering.phrases import counted, shorten
+from asynppg.modeling.sweeping import UNITS
 from asynppg.translators.ir.naming import kind_of
 
-_UNITS = ("slots", "ticks", "messages", "seconds")
 # The share of the distance between two networks that their methods take up.
 _GROUP_WIDTH = 0.72
 _MARKERS = "osD^vP"
@@ -30,7 +30,7 @@ def sweep(table: Any, *, ax: Axes | None = None, unit: str = "slots") -> Axes:
         table: What `Problem.sweep` returned, or some of its rows.
         unit: "slots", "ticks", "messages" or "seconds".
     """
-    require_choice("unit", unit, _UNITS)
+    require_choice("unit", unit, UNITS)
     method, network, status, cost = _columns(table, unit)
     methods, networks = (list(dict.fromkeys(column)) for column in (method, network))
     ax = style.axes_or_new(ax, (max(7.0, 0.25 * len(networks) * (len(methods) + 1)), 4.2))
@@ -85,20 +85,17 @@ def _draw_runs(ax: Axes, x: float, cost: Array, status: Array, colour: str, mark
     solved, stopped = cost[is_optimal], cost[~is_optimal & (cost > 0)]
     if len(solved):
         ends = [solved.min(), solved.max()]
-        ax.plot([x, x], ends, color=colour, linewidth=1.4, marker="_", markersize=5, gid="range")
+        ax.plot([x, x], ends, color=colour, linewidth=1.4, marker="_", markersize=9, gid="range")
     # A run that did not arrive counts as longer than any that did.
     if np.isfinite(median := np.median(np.where(is_optimal, cost, np.inf))):
-        ax.plot([x], [median], marker, color=colour, markersize=6, gid="median")
+        ax.plot([x], [median], marker, color=colour, markersize=5, gid="median")
     if len(stopped):
         ax.plot(np.full(len(stopped), x), stopped, "x", color=colour, markersize=6, gid="stopped")
-    if note := ", ".join(_without_slots(status[~is_optimal & ~(cost > 0)])):
+    # A run that ended before its first slot has no place on the axis.
+    if note := ", ".join(dict.fromkeys(status[~is_optimal & ~(cost > 0)])).replace("_", " "):
         place = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "bottom"}
         words = {"rotation": 90, "color": colour, "fontsize": style.SMALL, **style.VERBATIM}
         ax.annotate(note, (x, 0.02), **place, **words)
-
-
-def _without_slots(statuses: Array) -> Iterator[str]:
-    return (status.replace("_", " ") for status in dict.fromkeys(statuses))
 
 
 def _dress(ax: Axes, networks: list[str], unit: str, costs: Array) -> None:

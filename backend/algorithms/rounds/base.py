@@ -24,10 +24,10 @@ from asynppg.backend.termination.status import Reason, Termination
 _CHECKS = 25
 # A run's course is reviewed after so many rounds, and then whenever it has grown by a factor.
 _FIRST_REVIEW, _REVIEW_SPACING = 20, 1.3
-# The nanoseconds that Python adds to a round, by formulas and by iteration, and those of a run.
-_OVERHEAD, _ITERATION_OVERHEAD, _MOST_WORK = 2e5, 3e6, 6e10
-# An agent's iteration takes about this many times the arithmetic of one gradient step.
-_ITERATION_EFFORT, _FEWEST_ROUNDS = 100, 1_000
+# The nanoseconds that Python adds to a step, and those after which a run reaches its default limit.
+_OVERHEAD, _MOST_WORK, _FEWEST_ROUNDS = 3e5, 6e10, 2_000
+# A step of the local solver costs about so many gradient steps, and a round takes about so many.
+_NEWTON_EFFORT, _NEWTON_STEPS = 15, 7
 # An idle run with residuals below this is held up by the accuracy of the agents' answers.
 _NOISE = 1e-8
 _UNSOLVED = (
@@ -63,10 +63,12 @@ class InRounds(Algorithm):
         self._reviewed = start.x[layout.columns], start.multiplier
         #: The last state in the history, with its slot.
         self._recorded = run.slot, *self._reviewed
-        self._work, overhead = float(layout.subproblem.work().sum()), _OVERHEAD
+        #: Those of the agents' last answers, once they have been measured.
+        self._residuals: Residuals | None = None
+        self._work, steps = float(layout.subproblem.work().sum()), 1
         if form.local.costs.size or form.costs.smooth or form.costs.matrix is not None:
-            self._work, overhead = _ITERATION_EFFORT * self._work, _ITERATION_OVERHEAD
-        rounds = max(int(_MOST_WORK / (self._work + overhead)), _FEWEST_ROUNDS)
+            self._work, steps = _NEWTON_EFFORT * self._work, _NEWTON_STEPS
+        rounds = max(int(_MOST_WORK / (steps * (self._work + _OVERHEAD))), _FEWEST_ROUNDS)
         run.allow(run.schedule.slots_for(rounds))
         run.recorder.begin(layout, start.x)
 
@@ -111,7 +113,7 @@ class InRounds(Algorithm):
         return self._end(reason)
 
     def _begin(self) -> None:
-        self.run.first_slot = self.run.slot
+        self.run.first_slot, self._residuals = self.run.slot, None
         self.exchange.start(*self._reviewed, self.layout.magnitudes.weight)
 
     def _converge(self) -> Termination:
@@ -124,7 +126,7 @@ class InRounds(Algorithm):
                 if self.retreat():
                     continue
                 return self._end_unanswered()
-            self.rounds += 1
+            self.rounds, self._residuals = self.rounds + 1, None
             self.update(load)
             self._record(price)
             course.follow(self.multiplier, load)
@@ -135,7 +137,7 @@ class InRounds(Algorithm):
                 if run.accepts(residuals):
                     # Agents can tell their residuals only once they have heard the multiplier.
                     is_heard = run.wait_for_answers()
-                    return self._end_measured(Reason.OPTIMAL if is_heard else self._limit())
+                    return self._end(Reason.OPTIMAL if is_heard else self._limit())
                 course.note(self.rounds, residuals)
                 accuracy = _accuracy(tol, residuals.worst)
             if self.rounds >= next_review:
@@ -175,11 +177,10 @@ class InRounds(Algorithm):
             return replace(self._end(Reason.INFEASIBLE), conflict=conflict)
         if ended := self._end_at_ray(x - before[0]):
             return ended
-        if (failure := self.diagnose(course)) is None:
-            return None
-        if course.residuals.worst <= _NOISE:
+        if course.is_idle and course.residuals.worst <= _NOISE:
             return self._end(Reason.INACCURATE)
-        return self._end(Reason.STALLED, failure)
+        failure = self.diagnose(course)
+        return self._end(Reason.STALLED, failure) if failure else None
 
     def _end_at_ray(self, direction: Array) -> Termination | None:
         layout, weight = self.layout, self.layout.magnitudes.weight
@@ -194,19 +195,16 @@ class InRounds(Algorithm):
         return self._end_at_ray(runaway) or self._end(Reason.STALLED, failure)
 
     def _end(self, reason: Reason, failure: Failure | None = None) -> Termination:
-        self._measure()
-        ended = self._end_measured(reason)
-        return replace(ended, failure=failure.account, agents=failure.agents) if failure else ended
-
-    def _end_measured(self, reason: Reason) -> Termination:
-        """End at the agents' last answers, which have just been measured."""
+        """End at the agents' last answers."""
+        residuals = self._residuals or self._measure()
         x, subgradient, slack, multiplier = self.exchange.measured("current")
         if reason is not Reason.OPTIMAL:  # A measurement moves the multiplier a little.
             multiplier[: self.rows.count] = self.multiplier
         if self.run.recorder.keeps_states:
             self.run.recorder.hold([self._recorded, (self.run.slot, *self._recorded[1:])])
         point = self.layout.point(x, subgradient, slack, multiplier)
-        return Termination(reason, point, self._residuals)
+        ended = Termination(reason, point, residuals)
+        return replace(ended, failure=failure.account, agents=failure.agents) if failure else ended
 
 
 def _accuracy(tol: float, residual: float) -> float:

@@ -35,8 +35,8 @@ class Course:
         self._load = self._usual_load = 0.0
         #: Whether it gains so fast that no certificate is worth looking for.
         self.is_brisk = False
-        #: Whether it is idle and goes nowhere, and whether it has been idle for very long.
-        self.is_circling = self.is_hopeless = False
+        #: Whether it gains nothing, whether it also goes nowhere, and whether that is hopeless.
+        self.is_idle = self.is_circling = self.is_hopeless = False
         self._swings = np.zeros(len(x), dtype=bool)
 
     def follow(self, multiplier: Array, load: Array) -> None:
@@ -62,17 +62,15 @@ class Course:
     def review(self, rounds: int, x: Array, path: Array) -> None:
         """`path` is the length of each coordinate's path since the last review."""
         whole, norm, best = self._whole, self._rows.price_norm, self._relative.best
-        self.is_brisk, self._best = best < 0.1 * self._best and self._best < np.inf, best
-        is_idle = max(self._relative.gain(rounds), self._absolute.gain(rounds)) < _LEAST_GAIN
-        is_coupled = np.zeros(len(x), dtype=bool)
-        is_coupled[whole.links.tocsr()[: self._rows.count].indices] = True
-        unit = np.sqrt(whole.column_norm) * is_coupled
+        self.is_brisk, self._best = best < 0.1 * self._best < np.inf, best
+        self.is_idle = max(self._relative.gain(rounds), self._absolute.gain(rounds)) < _LEAST_GAIN
+        unit = np.sqrt(whole.column_norm) * self._rows.is_coupled
         net, path = unit * np.abs(x - self._marks[0]), unit * path
         self._swings = (net < _TO_AND_FRO * path) & (path > 1e-3 * path.max(initial=0.0))
         turned = norm(self._multiplier - self._marks[1])
         price_stays = turned <= max(_TO_AND_FRO * self._path, _SETTLED * norm(self._multiplier))
-        self.is_circling = is_idle and price_stays and net.sum() <= _TO_AND_FRO * path.sum()
-        self.is_hopeless = is_idle and rounds >= _HOPELESS
+        self.is_circling = self.is_idle and price_stays and net.sum() <= _TO_AND_FRO * path.sum()
+        self.is_hopeless = self.is_idle and rounds >= _HOPELESS
         self._marks, self._path = (x, self._multiplier), 0.0
 
     @property

@@ -18,6 +18,8 @@ class CouplingRows:
         self._side, self._scratch = pack_side(costs), np.zeros((3, count))
         whole, sizes = layout.subproblem, layout.magnitudes
         self._matrix = matrix = layout.links.tocsr()[:count]
+        #: Which coordinates are in some row.
+        self.is_coupled = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
         present = np.bincount(shares(whole, matrix)[1], minlength=count)
         #: n_r. The rows of one cone or term must share a step, so they take their largest.
         self.agent_counts = costs.tie(np.maximum(present, 1.0), np.maximum)
