@@ -25,6 +25,12 @@ _FIRST_LENGTH, _LENGTHS = 0.5, (1e-100, 1e9)
 _COLLAPSED = 1e-6
 # An oscillation is given so many rounds to die down, and so many prices may have no answer.
 _PATIENCE, _MOST_RETREATS = 60, 10
+_JUMPS = (
+    "It oscillates: the load of {agents} jumps back and forth as the price moves. Where a cost is "
+    "linear, an agent answers with all or nothing, and no price makes it choose the amount in "
+    "between. Add a strictly convex term, or use method='admm', which also tells whether the "
+    "model is feasible."
+)
 
 
 class DualDecomposition(InRounds):
@@ -105,10 +111,3 @@ class DualDecomposition(InRounds):
 
     def learned(self, termination: Termination) -> Learned:
         return {} if self._step else {"length": np.array(self._length)}
-
-
-_JUMPS = (
-    "It oscillates: the load of {agents} jumps back and forth as the price moves. Where a cost is "
-    "linear, an agent answers with all or nothing, and no price makes it choose the amount in "
-    "between. Use method='admm', or add a strictly convex term."
-)
