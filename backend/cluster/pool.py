@@ -19,7 +19,7 @@ from asynppg.backend.common.stopwatch import STOPWATCH
 from asynppg.backend.runtime.remote import ClusterError, Traffic, WorkerLost
 from asynppg.backend.runtime.run import Limits
 
-_WHOLE_STATES = ["start", "iterate", "last_step", "measured", "answer"]
+_WHOLE_STATES = ["start", "iterate", "last_step", "measured", "answer", "path", "runaway"]
 _LEARNED = ["stretch", "set_stretch", "interior", "set_interior"]
 _KINDS = {"build": "data"} | dict.fromkeys(_WHOLE_STATES + _LEARNED, "states")
 _POLL_SECONDS = 0.05
