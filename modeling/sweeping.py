@@ -153,9 +153,18 @@ class Sweep:
             raise KeyboardInterrupt
         if ended and ended.reason is Reason.NO_WORKERS:
             raise ClusterError(ended.failure)
-        work = result.slots, result.slots * schedule.network.slot_width, result.messages
-        answer = result.method, np.nan if result.value is None else result.value, result.message
-        return Row(method, *key, result.status, *work, STOPWATCH.read() - began, *answer)
+        return Row(
+            method,
+            *key,
+            result.status,
+            result.slots,
+            result.slots * schedule.network.slot_width,
+            result.messages,
+            STOPWATCH.read() - began,
+            result.method,
+            np.nan if result.value is None else result.value,
+            result.message,
+        )
 
 
 def sweep(

@@ -130,14 +130,17 @@ def _draw(columns: Columns, unit: str, path: Path) -> None:
 
 def _summary(plan: Sweep) -> str:
     """A line for each method and network, and each method's first word on why a run failed."""
-    lines, notes = [("method", "network", "optimal", *UNITS)], {}
-    for (method, network), group in itertools.groupby(plan.rows, lambda row: row[:2]):
+    lines = [["method", "network", "optimal", *UNITS]]
+    notes: dict[str, str] = {}
+    for (method, network), group in itertools.groupby(
+        plan.rows, lambda row: (row.method, row.network)
+    ):
         rows = list(group)
         solved = [row for row in rows if row.status == "optimal"]
         if method == "auto":
             method = f"auto ({', '.join(dict.fromkeys(row.solved_by for row in rows))})"
         medians = [_median([getattr(row, unit) for row in solved]) for unit in UNITS]
-        lines.append((str(method), str(network), f"{len(solved)} of {len(rows)}", *medians))
+        lines.append([method, network, f"{len(solved)} of {len(rows)}", *medians])
         for row in rows:
             if row.status != "optimal":
                 notes.setdefault(row.method, f"{row.method} on {network}: {row.message}")

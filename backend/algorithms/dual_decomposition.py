@@ -61,7 +61,10 @@ class DualDecomposition(InRounds):
         self.price = self.multiplier = self.price + step * rows.excess(load, self.price, step)
 
     def _learn(self, turn: Array, move: Array) -> None:
-        """The default step grows, unless the dual function was too curved for the last one."""
+        """The default step grows, unless the dual function was too curved for the last one.
+
+        This is the rule of Malitsky and Mishchenko's adaptive proximal gradient method.
+        """
         if not (turned := self.rows.price_norm(turn)):
             return
         self._steepest = max(self._steepest, np.sqrt(np.divide(dot(move, move), dot(turn, turn))))

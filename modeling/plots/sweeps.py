@@ -93,9 +93,8 @@ def _draw_runs(ax: Axes, x: float, cost: Array, status: Array, colour: str, mark
         ax.plot(np.full(len(stopped), x), stopped, "x", color=colour, markersize=6, gid="stopped")
     # A run that ended before its first slot has no place on the axis.
     if note := ", ".join(dict.fromkeys(status[~is_optimal & ~(cost > 0)])).replace("_", " "):
-        place = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "bottom"}
         words = {"rotation": 90, "color": colour, "fontsize": style.SMALL, **style.VERBATIM}
-        ax.annotate(note, (x, 0.02), **place, **words)
+        ax.text(x, 0.02, note, transform=ax.get_xaxis_transform(), ha="center", **words)
 
 
 def _dress(ax: Axes, networks: list[str], unit: str, costs: Array) -> None:

@@ -13,6 +13,7 @@ from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.tolerances import AS_GOOD_AS_INFINITE
 from asynppg.backend.kernels import slots
 from asynppg.backend.kernels.packing import pack_side
+from asynppg.backend.linalg.graphs import TooLarge
 from asynppg.backend.local.lowering import lower
 from asynppg.backend.network.network import Network
 from asynppg.backend.network.schedule import Schedule
@@ -138,7 +139,10 @@ class _Iteration:
         return best if least <= NEEDED else Minimum(np.nan * last, best.multiplier, runaway)
 
     def _by_newton(self, form: StandardForm, near: Minimum, _: float) -> tuple[Minimum, float]:
-        path, size = self._resolver.solve(), form.costs.size
+        try:
+            path, size = self._resolver.solve(), form.costs.size
+        except TooLarge:
+            return near, np.inf
         if path.best is not None and path.best.worst <= NEEDED:
             answer = path.answer()[0]
             multiplier = answer[self._program.size :][: form.row_count]

@@ -13,6 +13,8 @@ from support import assert_agrees_with_cvxpy
 import asynppg as ap
 from asynppg import demos
 from asynppg.backend.algorithms.rounds.exchange import Exchange
+from asynppg.backend.linalg.graphs import TooLarge
+from asynppg.backend.runtime.exact import Resolver
 from asynppg.backend.runtime.hosts import InProcess
 from asynppg.backend.runtime.remote import WorkerLost
 
@@ -167,6 +169,14 @@ def test_both_agree_with_cvxpy(name, method):
 )
 def test_admm_needs_no_curvature_and_takes_cones(make):
     assert_agrees_with_cvxpy(make(), method="admm")
+
+
+def test_agents_too_large_to_factor_take_gradient_steps(monkeypatch):
+    def refuse(_):
+        raise TooLarge
+
+    monkeypatch.setattr(Resolver, "solve", refuse)
+    assert_agrees_with_cvxpy(demos.market().problem, method="admm")
 
 
 @BOTH
