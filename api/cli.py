@@ -13,7 +13,7 @@ import asynppg
 from asynppg.backend.common.compiled import on_first_compilation
 from asynppg.backend.common.errors import ModelError
 from asynppg.backend.runtime.remote import ClusterError
-from asynppg.commands import demo, explain, figures, solve, sweep
+from asynppg.commands import demo, explain, figures, playground, solve, sweep
 from asynppg.commands.exits import Exit
 from asynppg.modeling.solving.progress import say_compiling
 
@@ -23,6 +23,7 @@ examples:
   asynppg explain model.py --output lesson.tex
   asynppg solve model.py --slot-width 10 --max-delay 2 --report lesson.html
   asynppg sweep model.py --methods restarted,admm --vary loss=0,0.3 --seeds 5
+  asynppg playground market
   asynppg figures
 
 `asynppg COMMAND --help` lists a command's flags."""
@@ -43,6 +44,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("explain", explain),
         ("solve", solve),
         ("sweep", sweep),
+        ("playground", playground),
         ("figures", figures),
     ):
         command = commands.add_parser(

@@ -10,11 +10,13 @@ from asynppg.backend.problem.costs import Costs, stack
 from asynppg.backend.problem.form import LocalRows
 from asynppg.backend.runtime.shard import Shard
 from asynppg.backend.scaling.layout import Subproblem
+from asynppg.backend.scaling.rules import StepRule, fast_rule
 
 
-def gauge_arguments(subproblem: Subproblem) -> tuple[Subproblem, Schedule, float, bool]:
-    """Those of a `Shard` that runs no slots, and only measures."""
-    return subproblem, synchronous(subproblem.agents.stop), 1.0, False
+def for_measuring(subproblem: Subproblem) -> tuple[Schedule, StepRule]:
+    """The schedule and the rule of a shard that runs no slots, and only measures."""
+    schedule = synchronous(subproblem.agents.stop)
+    return schedule, fast_rule(schedule)
 
 
 def shares(subproblem: Subproblem, coupling: Sparse) -> tuple[Array, Array, Array, Array]:
@@ -35,7 +37,7 @@ class ExactAgents(Shard):
     """
 
     def __init__(self, subproblem: Subproblem, penalty: Array) -> None:
-        super().__init__(*gauge_arguments(subproblem))
+        super().__init__(subproblem, *for_measuring(subproblem))
         by_row, is_local = subproblem.links.tocsr(), subproblem.row_owner >= 0
         self._local, self._size = np.flatnonzero(is_local), subproblem.agent_costs.size
         coupling = by_row[~is_local]

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from asynppg.backend.algorithms.rounds.agents import ExactAgents, gauge_arguments
+from asynppg.backend.algorithms.rounds.agents import ExactAgents, for_measuring
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.runtime.coordinator import Coordinator
 from asynppg.backend.runtime.hosts import Host
-from asynppg.backend.runtime.shard import Shard
 from asynppg.backend.scaling.layout import Subproblem, divide
 from asynppg.backend.termination.residuals import Reading
 
@@ -25,8 +24,7 @@ class Exchange(Coordinator):
         #: The coupling rows that each shard is in.
         self._rows = [rows[rows < self._count] for rows in held]
         given = [(own, penalty[rows]) for own, rows in zip(division.subproblems, self._rows)]
-        hub = Shard(*gauge_arguments(division.hub)) if division.hub else None
-        super().__init__(division, host.pool(ExactAgents, given, saved), hub)
+        super().__init__(division, host.pool(ExactAgents, given, saved), *for_measuring(whole))
 
     def start(self, x: Array, multiplier: Array, weight: float) -> None:
         self._weight, self._has_answers = weight, False
