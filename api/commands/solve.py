@@ -82,11 +82,11 @@ def add_solver_options(flag: Callable[..., object]) -> None:
     flag("--tol", type=float, help="bound on the relative residuals (default: 1e-6)")
     flag("--max-slots", type=int, metavar="K", help="stop after this many slots")
     flag("--time-limit", type=float, metavar="SECONDS", help="stop after this long")
-    flag("--alpha0", type=float, help="the paper's alpha(t_1 - 1), for --method paper")
+    flag("--alpha0", type=float, help="the paper's alpha(t_1 - 1), for its method alone")
     flag("--beta", type=float, help="the paper's beta, likewise")
     flag("--Q", type=float, help="the paper's Q, likewise")
-    flag("--rho", type=float, help="a fixed penalty, for --method admm")
-    flag("--step", type=float, help="a fixed step of the price, for --method dual_decomposition")
+    flag("--rho", type=float, help="a fixed penalty, for admm alone")
+    flag("--step", type=float, help="a fixed step of the price, for dual_decomposition alone")
 
 
 def run(arguments: argparse.Namespace) -> Exit:
