@@ -21,6 +21,7 @@ from asynppg.modeling.solving.cvxpy_keywords import without_cvxpy_keywords
 from asynppg.modeling.solving.progress import ProgressBar, notice_of_long_compilation
 from asynppg.modeling.solving.result import Result
 from asynppg.modeling.solving.solve import Memory, announce, solve_declaration
+from asynppg.modeling.standard_form import StandardProblem, standard_problem
 from asynppg.modeling.validation.warnings import warn_of_assignment
 from asynppg.modeling.verification.verify import Verification, verify
 from asynppg.translators.compat import internals
@@ -167,6 +168,11 @@ class Problem:
     def to_cvxpy(self) -> cp.Problem:
         """The centralized problem, made of the user's own expressions and constraints."""
         return centralized(self._declaration, self._sign)
+
+    @with_room
+    def standard_form(self) -> StandardProblem:
+        """P1 in the user's units, with each agent's gradient and prox. It needs no solve."""
+        return standard_problem(self._declaration, self._sign)
 
     @with_room
     def verify(self, *, tol: float = 1e-4, solver: str | None = None) -> Verification:
