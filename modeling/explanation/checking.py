@@ -1,43 +1,60 @@
-"""Whether somebody's own reformulation is the same problem as the model."""
+"""Whether somebody's own reformulation is the same problem as the model, and whether it is P1."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import cvxpy as cp
-import numpy as np
 
-from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_number
-from asynppg.modeling.reference.centralized import centralized, preserved
+from asynppg.modeling.explanation.homework import matching
+from asynppg.modeling.explanation.homework.comparison import (
+    COST,
+    SET,
+    Comparison,
+    Difference,
+    Undecided,
+    agree,
+)
+from asynppg.modeling.explanation.homework.forms import ONE, Form, coordinates
+from asynppg.modeling.explanation.homework.obstacles import obstacles
+from asynppg.modeling.explanation.homework.solving import Posed
+from asynppg.modeling.reference.centralized import as_written, centralized, preserved, quietly
 from asynppg.modeling.rendering.tables import html_table, table
+from asynppg.modeling.validation.checks import require_shallow
+from asynppg.translators.canon.variables import attribute_fault
 from asynppg.translators.compat import internals
-from asynppg.translators.compat.silence import silenced
 from asynppg.translators.ir.declaration import Declaration
 from asynppg.translators.ir.naming import brief
 
-#: How far each pair of opposite targets lies, as a multiple of the size of the optimum.
-_REACHES = (1.0, 3.0, 10.0, 30.0)
-Pairs = list[tuple[cp.Variable, cp.Expression]]
+_MOST_LISTED = 4
 
 
 @dataclass(frozen=True, repr=False)
 class Check:
-    """A verdict on a reformulation. The values are the optima, as CVXPY finds them."""
+    """A verdict on a reformulation.
+
+    Attributes:
+        ok: Whether it is equivalent to the model, as every step on the way to P1 is.
+        verdict: How that was shown, or where they differ. Also what separates it from P1.
+        value: Its optimum, as CVXPY finds it. NaN if CVXPY finds none.
+        reference_value: The same for the model.
+        in_standard_form: Whether it is equivalent and has reached P1.
+    """
 
     ok: bool
     verdict: str
     value: float
     reference_value: float
+    in_standard_form: bool = False
 
     def __bool__(self) -> bool:
         return self.ok
 
     def _parts(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         rows = [
-            ("your optimum", f"{self.value:.9g}"),
-            ("the model's", f"{self.reference_value:.9g}"),
+            ("your optimum", f"{self.value:.7g}"),
+            ("the model's", f"{self.reference_value:.7g}"),
         ]
         return "Reformulation check", rows, [f"{'OK' if self.ok else 'FAILED'}: {self.verdict}"]
 
@@ -48,40 +65,13 @@ class Check:
         return html_table(*self._parts())
 
 
-class _Side(NamedTuple):
-    """A problem as a minimization, and what stands in it for the variables that are compared."""
-
-    label: str
-    cost: cp.Expression
-    constraints: list[cp.Constraint]
-    images: list[cp.Expression]
-
-    @staticmethod
-    def of(label: str, problem: cp.Problem, images: list[cp.Expression]) -> "_Side":
-        cost = _sign(problem) * problem.objective.expr
-        return _Side(label, cost, problem.constraints, images)
-
-    def least(self, targets: list[Array] | None = None, weights: Sequence[float] = ()) -> float:
-        """The optimum, with the squared distances from the images to any targets added."""
-        tests = zip(weights, self.images, targets or ())
-        cost = self.cost + sum(w * cp.sum_squares(image - target) for w, image, target in tests)
-        with silenced():
-            try:
-                return float(cp.Problem(cp.Minimize(cost), self.constraints).solve("CLARABEL"))
-            except cp.SolverError as error:
-                raise ModelError(f"CVXPY could not solve {self.label}: {error}") from None
-
-
-def _sign(problem: cp.Problem) -> float:
-    return -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-
-
-def _given_pairs(declaration: Declaration, given: object) -> Pairs:
+def _given_images(declaration: Declaration, given: object) -> dict[int, cp.Expression]:
+    """By the variable's place in the model."""
     if not isinstance(given, Mapping):
         raise ModelError("variables= maps each variable of the model to an expression in yours.")
-    known = {variable.id for variable in declaration.variables()}
+    place = {variable.id: number for number, variable in enumerate(declaration.variables())}
     for variable, image in given.items():
-        if not isinstance(variable, cp.Variable) or variable.id not in known:
+        if not isinstance(variable, cp.Variable) or variable.id not in place:
             raise ModelError(
                 f"variables= has the key `{brief(variable)}`, which is not a variable of the model."
             )
@@ -92,114 +82,119 @@ def _given_pairs(declaration: Declaration, given: object) -> Pairs:
                 f"variables= maps {variable.name()} to `{brief(image)}`. Give an affine CVXPY "
                 f"expression of the shape {variable.shape}."
             )
-    return list(given.items())
+    return {place[variable.id]: image for variable, image in given.items()}
 
 
-def _pairs(declaration: Declaration, problem: cp.Problem, given: object) -> Pairs:
-    """The model's variables with their counterparts: given, the same, or of one name and shape."""
-    pairs = [] if given is None else _given_pairs(declaration, given)
-    theirs, ours = problem.variables(), list(declaration.variables())
-    by_id = {variable.id: variable for variable in theirs}
-    by_name = {(variable.name(), variable.shape): variable for variable in theirs}
-    uses = Counter(v.name() for v in theirs) | Counter(v.name() for v in ours)
-    for variable in ours:
-        if any(variable is known for known, _ in pairs):
-            continue
-        if variable.id in by_id:
-            pairs.append((variable, variable))
-        elif uses[variable.name()] == 1 and (variable.name(), variable.shape) in by_name:
-            pairs.append((variable, by_name[variable.name(), variable.shape]))
-    return pairs
-
-
-def _probes(optimum: list[Array], value: float) -> Iterator[tuple[list[Array], list[float]]]:
-    """Targets around the optimum, and weights that are large enough to move it there."""
-    rng = np.random.default_rng(0)
-    largest = max(float(np.abs(point).max()) for point in optimum) or 1.0
-    sizes = [max(float(np.abs(point).max()), 0.1 * largest) for point in optimum]
-    count = sum(np.size(point) for point in optimum)
-    weights = [max(abs(value), 1.0) / (count * size**2) for size in sizes]
-    for reach in _REACHES:
-        moves = [reach * s * rng.standard_normal(np.shape(p)) for p, s in zip(optimum, sizes)]
-        for sign in (1, -1):
-            yield [point + sign * move for point, move in zip(optimum, moves)], weights
-
-
-def _broken(declaration: Declaration, pairs: Pairs, tol: float) -> str | None:
-    """A constraint of the model that the point just found for the reformulation breaks."""
-    points = [internals.dense_value(image) for _, image in pairs]
-    for (variable, _), point in zip(pairs, points):
-        internals.save_value(variable, point)
-    matched, size = {v.id for v, _ in pairs}, max(float(np.abs(p).max()) for p in points)
-    for constraint in declaration.constraints():
-        if constraint is not False and {v.id for v in constraint.variables()} <= matched:
-            with np.errstate(all="ignore"):
-                if np.max(constraint.violation()) > 10 * tol * max(size, 1.0):
-                    return f"it allows a point that breaks `{brief(constraint)}`."
-    return None
-
-
-def _fault(declaration: Declaration, pairs: Pairs, mine: float, theirs: float, tol: float) -> str:
-    if theirs == np.inf:
-        return "it is infeasible."
-    if theirs == -np.inf:
-        return "it is unbounded, so a constraint or a cost term is missing."
-    if mine == np.inf:
-        return "it has a feasible point, but the model has none."
-    broken = _broken(declaration, pairs, tol) if pairs else None
-    if theirs > mine:
-        return broken or "it rules out points that the model allows, or charges more for them."
-    return broken or "it allows points that the model rules out, or charges less for them."
-
-
-def _compare(declaration: Declaration, model: _Side, own: _Side, pairs: Pairs, tol: float) -> Check:
-    def agree(first: float, second: float) -> bool:
-        size = max(min(abs(first), abs(second)), 1.0)
-        return first == second or bool(np.isfinite(size) and abs(first - second) <= tol * size)
-
-    expected = model.least()
-    optimum = [np.zeros(v.shape) if v.value is None else internals.dense_value(v) for v, _ in pairs]
-    found = own.least()
-    if not agree(expected, found):
-        fault = _fault(declaration, pairs, expected, found, tol)
-        return Check(False, f"the optimum differs: {fault}", found, expected)
-    if not np.isfinite(expected):
-        return Check(
-            True, f"both are {'infeasible' if expected > 0 else 'unbounded'}.", found, expected
+def _require_convex(problem: object) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise ModelError(
+            f"check() takes a cp.Problem, not a {type(problem).__name__}. An asynppg Problem "
+            "gives one by to_cvxpy()."
         )
-    if not pairs:
-        verdict = "the optimum is the same. To compare more, say with variables= which are which."
-        return Check(True, verdict, found, expected)
-    for targets, weights in _probes(optimum, expected):
-        mine, theirs = model.least(targets, weights), own.least(targets, weights)
-        if not agree(mine, theirs):
-            fault = _fault(declaration, pairs, mine, theirs, tol)
-            return Check(False, f"the optimum is the same, but elsewhere {fault}", found, expected)
-    verdict = (
-        f"the optimum is the same, also with {2 * len(_REACHES)} test objectives that favour "
-        f"random targets. This compares {len(pairs)} of the model's "
-        f"{sum(1 for _ in declaration.variables())} variables."
+    for item in (problem.objective.expr, *problem.constraints):
+        require_shallow(item, "A part of the reformulation")
+    for item in (problem.objective, *problem.constraints):
+        if not item.is_dcp() or isinstance(item, cp.FiniteSet):
+            part = "constraint" if isinstance(item, cp.Constraint) else "objective"
+            raise ModelError(
+                f"The {part} `{brief(item if part == 'constraint' else item.expr)}` of the "
+                "reformulation is not convex by CVXPY's rules. Check its signs, and bound a "
+                "nonlinear term by an inequality, not by an equation."
+            )
+    for variable in problem.variables():
+        if fault := attribute_fault(variable):
+            raise ModelError(f"The variable {variable.name()} of the reformulation {fault}.")
+
+
+def _listed(items: list[str], separator: str = ", ") -> str:
+    rest = [f"and {len(items) - _MOST_LISTED:,} more"] * (len(items) > _MOST_LISTED)
+    return separator.join(items[:_MOST_LISTED] + rest)
+
+
+def _assumed(model: Posed, own: Posed, found: matching.Map) -> str:
+    """The guessed part of a map, in words."""
+
+    def counterpart(number: int) -> str:
+        images: list[Form] = found.images[model.starts[number] : model.starts[number + 1]]
+        if any(ONE in image or set(image.values()) - {1.0} or len(image) > 1 for image in images):
+            return "from the model's equations"
+        keys = list(dict.fromkeys(key for image in images for key in coordinates(image)))
+        if not keys or own.variable_at(keys[0]).size == len(keys):
+            return f"as {own.variable_at(keys[0]).name() if keys else 0}"
+        return "as " + " to ".join(dict.fromkeys(map(own.name, (keys[0], keys[-1]))))
+
+    return _listed([f"{model.variables[k].name()} {counterpart(k)}" for k in found.guessed])
+
+
+def _how_shown(model: Posed, sampled: dict[str, int]) -> str:
+    if model.value == math.inf and not sampled:
+        return "both are infeasible."
+    if not sampled:
+        return "it is equivalent: the feasible sets are proved equal, and so are the costs."
+    proved = [
+        f"The {part}s are proved equal, but the" for part in (SET, COST) if part not in sampled
+    ]
+    return (
+        f"it seems equivalent. {proved[0] if proved else 'The'} "
+        f"{' and the '.join(f'{part}s' for part in sampled)} were only compared at "
+        f"{sum(sampled.values()):,} points, near and far. That is evidence, not a proof."
     )
-    return Check(True, verdict, found, expected)
+
+
+def _failure(model: Posed, own: Posed, fault: Difference, tol: float) -> str:
+    if math.isnan(model.value) or math.isnan(own.value) or isinstance(fault, Undecided):
+        return str(fault)
+    if agree(model.value, own.value, tol):
+        return f"the optimum is the same, but elsewhere {fault}"
+    state = {math.inf: "it is infeasible, and ", -math.inf: "it is unbounded, and "}
+    return f"the optimum differs: {state.get(own.value, '')}{fault}"
+
+
+def _judge(
+    declaration: Declaration, model: Posed, own: Posed, given: matching.Images, tol: float
+) -> tuple[bool, bool, str]:
+    """Whether it is equivalent, whether it is P1, and the verdict."""
+    failures = []
+    for found in matching.maps(model, own, given):
+        comparison, assumed = Comparison(model, own, found.images, tol), _assumed(model, own, found)
+        taking = f" This takes {assumed}." if assumed else ""
+        try:
+            comparison.run()
+        except Difference as fault:
+            failures.append(_failure(model, own, fault, tol) + taking)
+            continue
+        left = obstacles(declaration, own, found.images)
+        form = f"It is not yet P1: {_listed(left, '; ')}." if left else "It is in the form P1."
+        return True, not left, f"{_how_shown(model, comparison.sampled)}{taking} {form}"
+    names = _listed([variable.name() for variable in matching.unmatched(model, own, given)])
+    if failures:
+        ask = " If that is not meant, say with variables= which are which." if names else ""
+        return False, False, failures[0] + ask
+    fault = f"no counterpart was found for {names}, so say with variables= which are which."
+    differs = not (agree(model.value, own.value, tol) or math.isnan(model.value - own.value))
+    return False, False, f"the optimum differs, and {fault}" if differs else fault
 
 
 def check(
     declaration: Declaration, sign: float, problem: cp.Problem, variables: object, tol: float
 ) -> Check:
-    """Two convex functions are equal if their optima agree under every quadratic test objective."""
+    """`sign` is -1 if the model's objective is the negative of the declared cost."""
     tol = require_number("tol", tol)
-    if not isinstance(problem, cp.Problem):
-        raise ModelError(f"check() takes a cp.Problem, not a {type(problem).__name__}.")
-    if not problem.is_dcp():
-        raise ModelError(
-            "The reformulation is not convex by CVXPY's rules, so it cannot be solved."
-        )
-    pairs = _pairs(declaration, problem, variables)
-    model = _Side.of("the model", centralized(declaration), [v for v, _ in pairs])
-    own = _Side.of("the reformulation", problem, [image for _, image in pairs])
+    _require_convex(problem)
+    given = _given_images(declaration, {} if variables is None else variables)
+    own_sign = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
+    written, declared = as_written(declaration), list(declaration.variables())
+    in_use = {variable.id for variable in written.variables()}
+    # A variable that appears nowhere in the model need not appear in a reformulation.
+    leaves = [*problem.variables(), *(v for v in declared if v.id not in in_use)]
+    leaves += [variable for image in given.values() for variable in image.variables()]
+    leaves = sorted({variable.id: variable for variable in leaves}.values(), key=lambda v: v.id)
+    owners = {id(c): f" of {p.label}" for p in declaration.parties for c in p.constraints}
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
-    with preserved(declaration), internals.values_kept(problem.variables() + duals):
-        found = _compare(declaration, model, own, pairs, tol)
-    return Check(
-        found.ok, found.verdict, _sign(problem) * found.value, sign * found.reference_value
-    )
+    with preserved(declaration), internals.values_kept(leaves + duals), quietly():
+        model = Posed(written, centralized(declaration), declared, 0, owners)
+        least = cp.Problem(cp.Minimize(own_sign * problem.objective.expr), problem.constraints)
+        own = Posed(least, least, leaves, model.end, {}, list(given.values()))
+        images = dict(zip(given, own.images))
+        ok, is_standard, verdict = _judge(declaration, model, own, images, tol)
+    return Check(ok, verdict, own_sign * own.value, sign * model.value, is_standard)

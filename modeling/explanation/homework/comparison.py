@@ -1,0 +1,243 @@
+"""Whether two problems have the same feasible set, and the same cost on it."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from asynppg.backend.common.arrays import Array
+from asynppg.modeling.explanation.homework.elimination import (
+    Rewriting,
+    projected,
+    solve_for,
+)
+from asynppg.modeling.explanation.homework.evaluation import At
+from asynppg.modeling.explanation.homework.forms import (
+    MAXIMUM,
+    ONE,
+    Form,
+    Row,
+    add_to,
+    coordinates,
+    is_within,
+    plus,
+    scaled,
+    terms_in,
+)
+from asynppg.modeling.explanation.homework.implication import Answer, Region
+from asynppg.modeling.explanation.homework.normal_form import Terms, fingerprint, multiplied_out
+from asynppg.modeling.explanation.homework.sampling import Placed, Search
+from asynppg.modeling.explanation.homework.solving import Posed
+
+_MOST_SHOWN, _MOST_KINKS, _FEWEST_POINTS = 4, 40, 10
+SET, COST = "feasible set", "cost"
+
+
+class Difference(Exception):
+    """Its text says how the reformulation differs from the model."""
+
+
+class Undecided(Difference):
+    """Neither a proof nor enough points."""
+
+
+def agree(first: float, second: float, tol: float) -> bool:
+    """Whether two optimal values do, as far as a solver can tell."""
+    size = max(min(abs(first), abs(second)), 1.0)
+    return first == second or bool(math.isfinite(size) and abs(first - second) <= tol * size)
+
+
+class _Direction(NamedTuple):
+    """The claim that all points of `inner` meet the `rows` of `outer`."""
+
+    inner: Placed
+    outer: Placed
+    rows: list[Row]
+    #: Words for a point that shows the claim to be false.
+    fault: Callable[[str, str], str]
+
+
+def _too_loose(constraints: str, point: str) -> str:
+    return f"it allows a point that breaks {constraints or 'a constraint'}, such as {point}."
+
+
+def _too_tight(constraints: str, point: str) -> str:
+    cause = f", by {constraints}" if constraints else ""
+    return f"it rules out points that the model allows, such as {point}{cause}."
+
+
+class Comparison:
+    """Under one map, whose `images` give each of the model's coordinates in those of `own`."""
+
+    def __init__(self, model: Posed, own: Posed, images: list[Form], tol: float) -> None:
+        self._model, self._own, self._tol = model, own, tol
+        self._precision = max(tol / 100, 1e-10)
+        self._terms, self._size = Terms(), model.end
+        ties = [Row(plus(image, {key: -1.0}), True, ()) for key, image in enumerate(images)]
+        theirs = projected(model.rows, model.cost, self._terms, model.end, model.end)
+        ours = projected(ties + own.rows, own.cost, self._terms, model.end, own.end)
+        identity: list[Form] = [{key: 1.0} for key in range(model.end)]
+        self._costs = theirs.cost, ours.cost
+        self._placed = (
+            Placed(model, identity, theirs.rows, self._precision),
+            Placed(own, images, ours.rows, self._precision),
+        )
+        #: How many points were compared, for each of SET and COST that has no proof.
+        self.sampled: dict[str, int] = {}
+
+    def run(self) -> None:
+        """Raises a `Difference`, unless the problems are equivalent."""
+        model, own = self._placed
+        directions = [
+            self._unproved(_Direction(own, model, model.rows, _too_loose)),
+            self._unproved(_Direction(model, own, own.rows, _too_tight)),
+        ]
+        values = self._model.value, self._own.value
+        if values == (math.inf, math.inf):
+            return
+        remainder = self._unproved_cost()
+        for direction in directions:
+            if direction.rows:
+                guides = [row.form for row in direction.rows]
+                judge = functools.partial(self._judge_point, direction)
+                self._sample(SET, [direction.inner], guides, judge)
+        if remainder is None:
+            self._sample(COST, [model, own], [], self._judge_least_cost)
+        elif remainder:
+            inner = [form for term in terms_in(remainder) for form in term.arguments[-1:]]
+            guides = [scaled(form, sign) for form in (remainder, *inner) for sign in (1.0, -1.0)]
+            self._sample(COST, [model, own], guides, functools.partial(self._judge_cost, remainder))
+        if not (np.isnan(values).any() or agree(*values, self._tol) or self._solver_is_off()):
+            raise Difference("its cost or its constraints are not quite the model's.")
+
+    def _solver_is_off(self) -> bool:
+        """Whether a proof stands against optimal values that differ."""
+        theirs, ours = self._costs
+        if self.sampled or ours is None or theirs is None:
+            return False
+        at = At(self._model.optimum, 0.0, 0.0)
+        return agree(at(ours)[0], at(theirs)[0], self._tol)
+
+    def _shown(self, x: Array, keys: Iterable[int]) -> str:
+        """Of many coordinates, those that are farthest from the optimum."""
+        model = self._model
+        among = [key for key in keys if key < self._size] or list(range(self._size))
+        among.sort(key=lambda key: (-abs(x[key] - model.optimum[key]) / model.sizes[key], key))
+        shown = [f"{model.name(key)} = {x[key] + 0.0:.8g}" for key in sorted(among[:_MOST_SHOWN])]
+        return ", ".join(shown + ["..."] * (len(among) > _MOST_SHOWN))
+
+    def _broken(self, direction: _Direction, row: Row, x: Array) -> Difference:
+        point = self._shown(x, coordinates(row.form))
+        return Difference(direction.fault(" with ".join(row.sources), point))
+
+    def _unproved(self, direction: _Direction) -> _Direction:
+        """With only the rows that are neither implied nor refuted."""
+        premises = direction.inner.rows
+        known = {fingerprint(form) for row in premises for form in row.inequalities()}
+        rows = [
+            Row(form, False, row.sources)
+            for row in direction.rows
+            for form in row.inequalities()
+            if fingerprint(form) not in known
+        ]
+        left = [row for row in rows if not is_within(row.form, self._size)]
+        if goals := [row for row in rows if is_within(row.form, self._size)]:
+            region = Region(premises, [row.form for row in goals], self._precision)
+            for row in goals:
+                answer = region.decide(row.form, self._precision)
+                if isinstance(answer, np.ndarray):
+                    raise self._broken(direction, row, self._whole(answer))
+                left += [row] * (answer is Answer.OPEN)
+        return direction._replace(rows=left)
+
+    def _whole(self, point: Array) -> Array:
+        return np.append(point, np.zeros(self._size))[: self._size]
+
+    def _less(self, first: Form, second: Form) -> Form:
+        return multiplied_out(add_to(dict(first), second, -1.0, self._tol), self._tol)
+
+    def _unproved_cost(self) -> Form | None:
+        """What the reformulation may charge beyond the model. None if that has no formula."""
+        (theirs, ours), rows = self._costs, self._placed[0].rows
+        if ours is None or theirs is None:
+            return None
+        if not (remainder := self._less(ours, theirs)):
+            return remainder
+        if math.isfinite(self._model.value):
+            self._judge_cost(remainder, self._model.optimum)
+        solved = solve_for([row for row in rows if row.is_equality], lambda key: True)[0]
+        on_equations = Rewriting(self._terms, solved, self._size, self._size)
+        if not (reduced := self._less(on_equations(ours), on_equations(theirs))):
+            return reduced
+        kinks = terms_in(reduced)
+        if len(kinks) > _MOST_KINKS or any(term.kind != MAXIMUM for term in kinks):
+            return remainder
+        goals = [reduced, scaled(reduced, -1.0)]
+        region = Region(rows, goals, self._precision)
+        answers = [region.decide(goal, self._tol) for goal in goals]
+        for answer in answers:
+            if isinstance(answer, np.ndarray):
+                raise self._overcharge(remainder, self._whole(answer))
+        return remainder if any(answer is Answer.OPEN for answer in answers) else {}
+
+    def _overcharge(self, remainder: Form, x: Array) -> Difference:
+        amount, keys = At(x, 0.0, 0.0)(remainder)[0], coordinates(remainder)
+        where = "everywhere" if remainder.keys() == {ONE} else f"at {self._shown(x, keys)}"
+        return _charges(amount, where)
+
+    def _sample(
+        self, part: str, sources: list[Placed], guides: list[Form], judge: Callable[[Array], bool]
+    ) -> None:
+        """`judge` raises at a difference, and is false at a point of which it can say nothing."""
+        for source in sources:
+            search = Search(source, self._model.optimum, self._model.sizes)
+            if (count := sum(map(judge, search.points(guides)))) >= _FEWEST_POINTS:
+                self.sampled[part] = self.sampled.get(part, 0) + count
+                return
+        raise Undecided(
+            f"its {part} is not written like the model's, and CVXPY's solver found too few points "
+            "at which to compare them. Keep the model's terms, or bring the data to like sizes."
+        )
+
+    def _judge_point(self, direction: _Direction, x: Array) -> bool:
+        at, outer, unknown = At(x, self._model.sizes, self._tol), direction.outer, []
+        for row in direction.rows:
+            if not is_within(row.form, self._size) or not math.isfinite(at(row.form)[0]):
+                unknown.append(row)
+            elif at.breaks(row.form):
+                raise self._broken(direction, row, x)
+        if not unknown:
+            return True
+        reach = self._model.sizes + np.abs(x)
+        if (w := outer.posed.feasible_set.nearest(outer.box(x, reach))) is None:
+            return False
+        if (missed := np.abs(outer.x(w) - x) / reach).max() > 10 * self._tol:
+            keys = np.flatnonzero(missed > missed.max() / 2).tolist()
+            raise Difference(direction.fault("", self._shown(x, keys)))
+        return outer.may_allow(w)
+
+    def _judge_cost(self, remainder: Form, x: Array) -> bool:
+        value, error = At(x, self._model.sizes, self._tol)(remainder)
+        if error < abs(value) < math.inf:
+            raise self._overcharge(remainder, x)
+        return math.isfinite(value + error)
+
+    def _judge_least_cost(self, x: Array) -> bool:
+        """At its cheapest point near x, the reformulation's extra variables are at their best."""
+        model, own = self._placed
+        w = own.posed.whole.cheapest(own.box(x, 1e-2 * (self._model.sizes + np.abs(x))))
+        if w is None or not own.may_allow(w):
+            return False
+        x = own.x(w)
+        ours, error = own.at(w, self._tol / 10)(self._own.cost)
+        theirs, their_error = model.at(x, self._tol / 10)(self._model.cost)
+        if error + their_error < abs(ours - theirs) < math.inf:
+            raise _charges(ours - theirs, f"at {self._shown(x, ())}")
+        return math.isfinite(ours + theirs + error + their_error)
+
+
+def _charges(amount: float, where: str) -> Difference:
+    word = "more" if amount > 0 else "less"
+    return Difference(f"it charges {abs(amount):.6g} {word} than the model {where}.")
