@@ -1,14 +1,18 @@
-"""The notebooks run, and so their own assertions hold. They are stored without outputs."""
+"""The labs run, and so their own assertions hold. So do the students' versions."""
 
 import ast
 import json
+import re
+import runpy
 from pathlib import Path
 
 import matplotlib
 import pytest
 
-NOTEBOOKS = sorted((Path(__file__).resolve().parents[2] / "docs" / "notebooks").glob("*.ipynb"))
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+FOLDER = Path(__file__).resolve().parents[2] / "docs" / "notebooks"
+LABS, COPIES = (sorted(each.glob("*.ipynb")) for each in (FOLDER, FOLDER / "students"))
+SCRIPT = runpy.run_path(str(FOLDER / "for_students.py"))
+each_lab = pytest.mark.parametrize("path", LABS, ids=lambda path: path.stem)
 
 
 def cells(path, kind):
@@ -25,34 +29,70 @@ def run_cell(source, label, names):
     return getattr(shown, "_repr_html_", shown.__repr__)()
 
 
-def test_there_are_three_notebooks():
-    assert len(NOTEBOOKS) == 3
+def test_each_lab_has_a_version_for_students_and_both_are_listed():
+    assert LABS and [path.name for path in LABS] == [path.name for path in COPIES]
+    page = (FOLDER.parent / "labs.md").read_text(encoding="utf-8")
+    for path in LABS + COPIES:
+        assert f"({path.relative_to(FOLDER.parent).as_posix()})" in page
 
 
-@each_notebook
-def test_notebook_runs_and_draws(path):
+@each_lab
+def test_the_students_version_runs_and_draws_and_so_do_the_solutions(path):
+    handed_out, whole = cells(FOLDER / "students" / path.name, "code"), cells(path, "code")
+    assert whole[: len(handed_out)] == handed_out != whole
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
 
     names = {"__name__": "__main__"}
     try:
-        for cell in cells(path, "code"):
-            run_cell("".join(cell["source"]), f"{path.name}, {cell['id']}", names)
-        assert plt.get_fignums()
+        for part in (handed_out, whole[len(handed_out) :]):
+            for cell in part:
+                run_cell("".join(cell["source"]), f"{path.name}, {cell['id']}", names)
+            assert plt.get_fignums()
     finally:
         plt.close("all")
 
 
-@each_notebook
-def test_every_exercise_has_a_solution(path):
-    text = "\n".join("".join(cell["source"]) for cell in cells(path, "markdown"))
-    exercises, solutions = text.split("## Exercises")[1].split("## Solutions")
-    for number in range(1, 5):
-        assert f"**{number}. " in exercises
-        assert f"**{number}.**" in solutions
+def text_of(path):
+    return "\n".join("".join(cell["source"]) for cell in cells(path, "markdown"))
 
 
-@each_notebook
+@each_lab
+def test_every_exercise_has_a_solution_that_students_do_not_get(path):
+    exercises, solutions = text_of(path).split("## Exercises")[1].split("## Solutions")
+    numbers = re.findall(r"^\*\*(\d+)\. ", exercises, re.M)
+    assert numbers and numbers == re.findall(r"^\*\*(\d+)\.\*\*", solutions, re.M)
+    handed_out = text_of(FOLDER / "students" / path.name)
+    assert re.findall(r"^\*\*(\d+)\.", handed_out.split("## Exercises")[1], re.M) == numbers
+    assert "solutions" not in handed_out.lower()
+
+
+@each_lab
+def test_the_students_version_is_current(path):
+    stored = (FOLDER / "students" / path.name).read_text(encoding="utf-8")
+    assert stored == SCRIPT["without_solutions"](path), "Run docs/notebooks/for_students.py"
+
+
+def test_a_new_lab_loses_its_outputs_and_all_that_follows_its_heading(tmp_path):
+    def write(*sources):
+        made = [
+            {"cell_type": "code", "source": [source], "outputs": ["42"], "execution_count": 1}
+            if "=" in source
+            else {"cell_type": "markdown", "source": [source]}
+            for source in sources
+        ]
+        (tmp_path / "new.ipynb").write_text(json.dumps({"cells": made}))
+
+    write("x = 6 * 7", "[Find it](../api.md).\n\n## Solutions\n\n42", "x = 42", "## Later: 42")
+    SCRIPT["write_all"](tmp_path)
+    copy = tmp_path / "students" / "new.ipynb"
+    assert "42" not in copy.read_text() and text_of(copy) == "[Find it](../../api.md)."
+    write("## Answers", "x = 42")
+    with pytest.raises(ValueError, match="new.ipynb has no heading"):
+        SCRIPT["write_all"](tmp_path)
+
+
+@pytest.mark.parametrize("path", LABS + COPIES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_notebook_is_valid_and_has_no_outputs(path):
     nbformat = pytest.importorskip("nbformat")
     nbformat.validate(nbformat.read(path, as_version=4))
