@@ -1,5 +1,6 @@
 """Whether somebody's own reformulation is the same problem as the model, and whether it is P1."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from asynppg.modeling.explanation.homework.comparison import (
     Comparison,
     Difference,
     Undecided,
-    agree,
+    differ,
 )
 from asynppg.modeling.explanation.homework.forms import ONE, Form, coordinates
 from asynppg.modeling.explanation.homework.obstacles import obstacles
@@ -144,7 +145,7 @@ def _how_shown(model: Posed, sampled: dict[str, int]) -> str:
 def _failure(model: Posed, own: Posed, fault: Difference, tol: float) -> str:
     if math.isnan(model.value) or math.isnan(own.value) or isinstance(fault, Undecided):
         return str(fault)
-    if agree(model.value, own.value, tol):
+    if not differ(model.value, own.value, tol):
         return f"the optimum is the same, but elsewhere {fault}"
     state = {math.inf: "it is infeasible, and ", -math.inf: "it is unbounded, and "}
     return f"the optimum differs: {state.get(own.value, '')}{fault}"
@@ -154,8 +155,9 @@ def _judge(
     declaration: Declaration, model: Posed, own: Posed, given: matching.Images, tol: float
 ) -> tuple[bool, bool, str]:
     """Whether it is equivalent, whether it is P1, and the verdict."""
+    differs = differ(model.value, own.value, tol)
     failures = []
-    for found in matching.maps(model, own, given):
+    for found in itertools.islice(matching.maps(model, own, given), 1 if differs else None):
         comparison, assumed = Comparison(model, own, found.images, tol), _assumed(model, own, found)
         taking = f" This takes {assumed}." if assumed else ""
         try:
@@ -171,7 +173,6 @@ def _judge(
         ask = " If that is not meant, say with variables= which are which." if names else ""
         return False, False, failures[0] + ask
     fault = f"no counterpart was found for {names}, so say with variables= which are which."
-    differs = not (agree(model.value, own.value, tol) or math.isnan(model.value - own.value))
     return False, False, f"the optimum differs, and {fault}" if differs else fault
 
 

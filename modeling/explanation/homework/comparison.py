@@ -43,10 +43,10 @@ class Undecided(Difference):
     """Neither a proof nor enough points."""
 
 
-def agree(first: float, second: float, tol: float) -> bool:
-    """Whether two optimal values do, as far as a solver can tell."""
-    size = max(min(abs(first), abs(second)), 1.0)
-    return first == second or bool(math.isfinite(size) and abs(first - second) <= tol * size)
+def differ(first: float, second: float, tol: float) -> bool:
+    """Whether two optimal values do, as far as a solver can tell. Not if one is unknown."""
+    gap = abs(first - second)
+    return gap == math.inf or gap > tol * max(min(abs(first), abs(second)), 1.0)
 
 
 class _Direction(NamedTuple):
@@ -94,8 +94,7 @@ class Comparison:
             self._unproved(_Direction(own, model, model.rows, _too_loose)),
             self._unproved(_Direction(model, own, own.rows, _too_tight)),
         ]
-        values = self._model.value, self._own.value
-        if values == (math.inf, math.inf):
+        if self._model.value == self._own.value == math.inf:
             return
         remainder = self._unproved_cost()
         for direction in directions:
@@ -109,8 +108,11 @@ class Comparison:
             inner = [form for term in terms_in(remainder) for form in term.arguments[-1:]]
             guides = [scaled(form, sign) for form in (remainder, *inner) for sign in (1.0, -1.0)]
             self._sample(COST, [model, own], guides, functools.partial(self._judge_cost, remainder))
-        if not (np.isnan(values).any() or agree(*values, self._tol) or self._solver_is_off()):
-            raise Difference("its cost or its constraints are not quite the model's.")
+        if self._optima_differ() and not self._solver_is_off():
+            raise Difference("its cost or its constraints are not the model's.")
+
+    def _optima_differ(self) -> bool:
+        return differ(self._model.value, self._own.value, self._tol)
 
     def _solver_is_off(self) -> bool:
         """Whether a proof stands against optimal values that differ."""
@@ -118,7 +120,7 @@ class Comparison:
         if self.sampled or ours is None or theirs is None:
             return False
         at = At(self._model.optimum, 0.0, 0.0)
-        return agree(at(ours)[0], at(theirs)[0], self._tol)
+        return math.isfinite(at(ours)[0]) and not differ(at(ours)[0], at(theirs)[0], self._tol)
 
     def _shown(self, x: Array, keys: Iterable[int]) -> str:
         """Of many coordinates, those that are farthest from the optimum."""
@@ -165,7 +167,7 @@ class Comparison:
             return None
         if not (remainder := self._less(ours, theirs)):
             return remainder
-        if math.isfinite(self._model.value):
+        if math.isfinite(self._model.value) and self._placed[0].may_allow(self._model.optimum):
             self._judge_cost(remainder, self._model.optimum)
         solved = solve_for([row for row in rows if row.is_equality], lambda key: True)[0]
         on_equations = Rewriting(self._terms, solved, self._size, self._size)
@@ -184,6 +186,7 @@ class Comparison:
 
     def _overcharge(self, remainder: Form, x: Array) -> Difference:
         amount, keys = At(x, 0.0, 0.0)(remainder)[0], coordinates(remainder)
+        x = np.where(np.abs(x) < self._precision * self._model.sizes, 0.0, x)
         where = "everywhere" if remainder.keys() == {ONE} else f"at {self._shown(x, keys)}"
         return _charges(amount, where)
 
@@ -193,7 +196,8 @@ class Comparison:
         """`judge` raises at a difference, and is false at a point of which it can say nothing."""
         for source in sources:
             search = Search(source, self._model.optimum, self._model.sizes)
-            if (count := sum(map(judge, search.points(guides)))) >= _FEWEST_POINTS:
+            count = sum(map(judge, search.points(guides)))
+            if count >= _FEWEST_POINTS or self._optima_differ():
                 self.sampled[part] = self.sampled.get(part, 0) + count
                 return
         raise Undecided(

@@ -28,7 +28,7 @@ from asynppg.modeling.explanation.homework.forms import (
 )
 
 #: How many programs may be spent on cases, and how many of their entries in all.
-_MOST_PROGRAMS, _MOST_ENTRIES = 1500, 2_000_000
+_MOST_PROGRAMS, _MOST_ENTRIES = 1100, 300_000
 _SWEEPS = 10
 #: A point must meet the rows to this share of their terms.
 _MET = 1e-10
@@ -65,11 +65,11 @@ class Region:
     def __init__(self, rows: list[Row], goals: list[Form], precision: float) -> None:
         self._rows, self._precision = rows, precision
         self._place: dict[Key, int] = {ONE: 0}
-        forms = [row.form for row in rows]
+        # The equations come first, then the inequalities, and then the bounds on the maxima.
+        forms = [row.form for row in sorted(rows, key=lambda row: not row.is_equality)]
+        self._equations = sum(row.is_equality for row in rows)
         for form in [*forms, *goals]:
             forms += self._admit(form)
-        self._is_equality = np.zeros(len(forms), dtype=bool)
-        self._is_equality[: len(rows)] = [row.is_equality for row in rows]
         self._units = np.ones(len(self._place))
         self._units = _column_units(self._matrix(forms + goals))
         self._table = self._matrix(forms)
@@ -104,9 +104,9 @@ class Region:
         """Over the region, with `more` inequalities. These may have further columns."""
         table = self._table.copy()
         table.resize(table.shape[0], more.shape[1])
-        below = sp.vstack([table[~self._is_equality], more], format="csr")
-        equal = table[self._is_equality]
-        sides = [part for m in (below, equal) for part in (m[:, 1:], -m[:, [0]].toarray()[:, 0])]
+        whole, count = sp.vstack([table, more], format="csr"), self._equations
+        A, b = whole[:, 1:], -(whole @ np.eye(1, whole.shape[1])[0])
+        sides = A[count:], b[count:], A[:count], b[:count]
         return linprog(cost, *sides, bounds=(None, None), method="highs-ds", options=_TIGHT)
 
     def _excess(self, goal: Form) -> tuple[bool, float]:
@@ -118,9 +118,7 @@ class Region:
         self._is_empty = found.status == 2
         if not found.success:
             return False, 0.0
-        weights = np.zeros(len(self._is_equality))
-        weights[~self._is_equality] = np.maximum(-found.ineqlin.marginals[:-2], 0.0)
-        weights[self._is_equality] = -found.eqlin.marginals
+        weights = -np.append(found.eqlin.marginals, np.minimum(found.ineqlin.marginals[:-2], 0.0))
         rest = row - self._table.T @ weights
         sizes = np.abs(row) + abs(self._table).T @ np.abs(weights)
         allowed = self._precision * np.abs(row) + CANCELLED * sizes
@@ -165,7 +163,7 @@ class Region:
 
         A maximum with a positive coefficient is taken apart into a case for each piece.
         """
-        cases, answer = [goal], Answer.IMPLIED
+        cases = [goal]
         while cases and not self._is_empty:
             case = cases.pop()
             is_proved, excess = self._excess(case)
@@ -176,14 +174,11 @@ class Region:
                 point = self._point(case, excess)
                 if point is not None and At(point, 0.0, share).breaks(goal):
                     return point
-            if self._spare <= 0:
+            if not rising or self._spare <= 0:
                 return Answer.OPEN
-            if not rising:
-                answer = Answer.OPEN
-                continue
             # A term ranks after those inside it, which cancel only once it is taken apart.
             outermost = max(rising, key=lambda term: term.rank)
             pieces = self._pieces_in_reach(outermost)
             self._spare -= len(pieces)
             cases += [with_piece(case, outermost, piece) for piece in pieces]
-        return Answer.OPEN if self._is_empty else answer
+        return Answer.OPEN if self._is_empty else Answer.IMPLIED

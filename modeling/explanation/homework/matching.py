@@ -113,9 +113,11 @@ def _guesses(model: Posed, own: Posed, known: Images) -> Iterator[Images]:
         order, grown = np.argsort(distances, kind="stable"), []
         for distance, taken, chosen in beam:
             options = ((k, _bits(windows[k])) for k in order)
-            for k, bits in itertools.islice((o for o in options if not o[1] & taken), _OPTIONS):
+            nearest = list(itertools.islice((o for o in options if not o[1] & taken), _OPTIONS))
+            for k, bits in nearest:
                 grown.append(_Partial(distance + distances[k], taken | bits, (*chosen, windows[k])))
-            if in_equations.issuperset(entries.tolist()):
+            is_found = bool(nearest) and distances[nearest[0][0]] < _EQUAL
+            if not is_found and in_equations.issuperset(entries.tolist()):
                 grown.append(_Partial(distance + _LEFT_OUT, taken, (*chosen, None)))
         beam = sorted(grown, key=lambda partial: partial.distance)[:width]
     for partial in beam:

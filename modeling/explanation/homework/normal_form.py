@@ -62,6 +62,22 @@ def _pieces(form: Form) -> Iterator[Form]:
         yield form
 
 
+def _kinks(rises: list[Form]) -> list[Form] | None:
+    """For ever steeper pieces along one direction: the u with max(0, rises) = sum max(0, u)."""
+    slopes = [{key: value for key, value in rise.items() if key != ONE} for rise in rises]
+    if not all(slopes) or len(set(map(fingerprint, slopes))) > 1:
+        return None
+    kinks: list[Form] = []
+    for kink in (plus(rise, before, -1.0) for before, rise in zip([{}, *rises], rises)):
+        # A piece that is overtaken before it takes over is never the largest.
+        while kinks and kink.get(ONE, 0) * _leading(kinks[-1]) >= kinks[-1].get(ONE, 0) * _leading(
+            kink
+        ):
+            kink = plus(kink, kinks.pop())
+        kinks.append(kink)
+    return kinks
+
+
 class Terms:
     """Equal terms are one object here. Arguments must be in normal form already."""
 
@@ -107,6 +123,8 @@ class Terms:
         rises = [rise for piece in others if (rise := plus(piece, base, -1.0))]
         if not rises:
             return base
+        if len(rises) > 1 and (kinks := _kinks(rises)):
+            return combination([(base, 1.0), *((self.maximum([{}, kink]), 1.0) for kink in kinks)])
         unit = abs(_leading(rises[0]))
         return plus(base, {self._only(MAXIMUM, [{}, *(scaled(r, 1 / unit) for r in rises)]): unit})
 

@@ -12,7 +12,7 @@ from asynppg.modeling.explanation.homework.forms import ONE, Form, Row, coordina
 from asynppg.modeling.explanation.homework.solving import Posed
 
 #: How far out points are sought, in multiples of the coordinates' sizes.
-_REACHES = (0.3, 3.0, 30.0, 1e3, 1e5, 1e7, 1e9, 1e12)
+_REACHES = (0.3, 3.0, 30.0, 1e3, 1e5, 1e7, 1e9, 1e12, 1e15)
 _MOST_GUIDES, _RANDOM_DIRECTIONS, _CLIMBS, _MOST_SLOPES, _HALVINGS = 8, 4, 3, 100, 24
 
 
@@ -101,28 +101,33 @@ class Search:
             x = found[-1] if found else x
 
     def _outward(self, direction: Array) -> Iterator[Array]:
-        placed, centre, x = self._placed, self._centre, None
+        placed, centre, x = self._placed, self._centre, self._centre
         for reach in _REACHES:
             box = placed.box(centre, reach * self._sizes)
-            w = placed.posed.feasible_set.farthest(placed.matrix.T @ (direction / box.reach), box)
-            if w is not None and placed.may_allow(w):
-                x = placed.x(w)
-            elif x is None:
+            slope = direction / box.reach
+            attempts = placed.posed.feasible_set.farthest(placed.matrix.T @ slope, box)
+            allowed = (placed.x(w) for w in attempts if placed.may_allow(w))
+            before = slope @ x - 1e-6 * np.abs(direction).sum()
+            x = next((new for new in allowed if slope @ new >= before), x)
+            if x is centre:
                 continue
-            else:
-                # The solver fails far out, where the rows themselves can still be asked.
+            if not self._is_beyond(x, reach):
+                # The solver may have failed this far out. The rows themselves can still be asked.
                 x = self._along(x, reach)
             yield centre + self._rng.uniform(0.1, 0.9) * (x - centre)
             yield x
-            if (np.abs(x - centre) < 0.9 * box.reach).all():
+            if not self._is_beyond(x, reach):
                 return
+
+    def _is_beyond(self, x: Array, reach: float) -> bool:
+        return bool((np.abs(x - self._centre) > 0.9 * reach * self._sizes).any())
 
     def _along(self, x: Array, reach: float) -> Array:
         """The last point within reach that is surely allowed, on the ray from the centre to x."""
         ray, allows = x - self._centre, self._placed.surely_allows
-        low, high = 1.0, reach / np.abs(ray / self._sizes).max()
-        if not allows(x):
+        if not (ray.any() and allows(self._centre + 1.001 * ray)):
             return x
+        low, high = 1.001, reach / np.abs(ray / self._sizes).max()
         for _ in range(_HALVINGS):
             middle = np.sqrt(low * high)
             low, high = (middle, high) if allows(self._centre + middle * ray) else (low, middle)

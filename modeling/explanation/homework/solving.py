@@ -14,8 +14,10 @@ from asynppg.translators.atoms.linear_atoms import flat
 from asynppg.translators.compat import internals
 from asynppg.translators.compat.conic_data import ConicData, conic_data
 
-# A coordinate counts as at least this share of the largest at the optimum.
-_LEAST_SIZE = 0.1
+# A coordinate's size is at least these shares of the largest values at the optimum.
+_OF_ITS_VARIABLE, _OF_ALL = 0.1, 1e-2
+# What a solver leaves of an optimum at 0 says nothing of sizes.
+_ZERO = 1e-7
 
 
 class Posed(Reading):
@@ -38,12 +40,12 @@ class Posed(Reading):
     ) -> None:
         super().__init__(problem, variables, first, owners, images)
         self._solvable, self.value = solvable, _least(solvable)
-        self.optimum: Array = np.concatenate([[], *map(self._entries, variables)])
+        parts = list(map(self._entries, variables))
+        self.optimum: Array = np.concatenate([[], *parts])
         largest = np.abs(self.optimum).max(initial=0.0)
-        # What a solver leaves of an optimum at 0 says nothing of sizes.
-        self.sizes = np.maximum(
-            np.abs(self.optimum), _LEAST_SIZE * largest if largest > 1e-7 else 1
-        )
+        nearby = np.repeat([np.abs(part).max(initial=0.0) for part in parts], np.diff(self.starts))
+        least = np.maximum(_OF_ITS_VARIABLE * nearby, _OF_ALL * largest) if largest > _ZERO else 1.0
+        self.sizes: Array = np.maximum(np.abs(self.optimum), least)
 
     def _entries(self, variable: cp.Variable) -> Array:
         is_known = math.isfinite(self.value) and internals.stored_value(variable) is not None

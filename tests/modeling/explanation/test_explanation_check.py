@@ -134,6 +134,12 @@ REWRITINGS = {
         lambda k: (cp.maximum(x[0], 1e6 * k) - 1e6 * k, []),
         PROVED,
     ),
+    "tariff": (
+        cp.maximum(x[0], 2 * x[0] - 5, 3 * x[0] - 40, 5 * x[0] - 35),
+        [],
+        lambda k: (x[0] + cp.pos(x[0] - 5) + 3 * k * cp.pos(x[0] - 10), []),
+        PROVED,
+    ),
     "dead kink": (cp.norm1(x), [x >= 0], lambda k: (sum(x) + (k - 1) * x[2], [x >= 0]), PROVED),
     "expanded": (
         cp.sum_squares(B @ x - 1),
