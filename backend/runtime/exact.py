@@ -10,7 +10,7 @@ from asynppg.backend.kernels.packing import pack_side
 from asynppg.backend.kernels.slots import Frames
 from asynppg.backend.local.lowering import lower
 from asynppg.backend.runtime.clearing import Clearing
-from asynppg.backend.runtime.path import Path
+from asynppg.backend.runtime.path import Origin, Path
 from asynppg.backend.runtime.pools import Threads
 from asynppg.backend.runtime.slot_loop import Order, SlotLoop
 from asynppg.backend.scaling.layout import Subproblem
@@ -56,9 +56,13 @@ class LocalProx:
         self._path = path = Path(
             self._clearing, ToleranceScale.of_program(program, units, 0.0), tol
         )
-        path.follow("cold", own_lengths=path.allows_own_lengths)
-        if path.best is None or not path.best.worst <= _NEEDED:
-            path.follow("wide", own_lengths=False)
+        attempts: list[tuple[Origin, bool]] = [("cold", path.allows_own_lengths), ("wide", False)]
+        for origin, own_lengths in attempts:
+            path.follow(origin, own_lengths=own_lengths)
+            if not path.has_arrived:  # Steps that stall near the answer have not measured it.
+                path.check()
+            if path.best is not None and path.best.worst <= _NEEDED:
+                break
         return path
 
 

@@ -172,8 +172,8 @@ def _judge(
     if failures:
         ask = " If that is not meant, say with variables= which are which." if names else ""
         return False, False, failures[0] + ask
-    fault = f"no counterpart was found for {names}, so say with variables= which are which."
-    return False, False, f"the optimum differs, and {fault}" if differs else fault
+    ask = f"no counterpart was found for {names}, so say with variables= which are which."
+    return False, False, f"the optimum differs, and {ask}" if differs else ask
 
 
 def check(

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from lesson_models import every_step, population, town
+from random_models import RandomModel
 
 import asynppg as ap
 from asynppg import demos
@@ -138,6 +139,12 @@ def test_a_prox_by_the_local_solver_does_not_depend_on_earlier_calls():
         tight = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13}
         cp.Problem(cp.Minimize(cost / size), model.constraints).solve("CLARABEL", **tight)
         assert agent.prox(v, step) == pytest.approx(x.value, abs=1e-6 * size)
+
+
+def test_a_prox_whose_steps_stall_near_the_answer_is_kept():
+    problem = RandomModel(1).problem
+    problem.solve(method="paper", beta=1e-3, alpha0=1, tol=0, max_slots=2)
+    assert problem.status == "user_limit"
 
 
 def test_members_are_made_on_demand_and_at_their_own_cost():

@@ -18,6 +18,7 @@ from asynppg.modeling.explanation.homework.forms import (
     ONE,
     SQUARE,
     Form,
+    Opaque,
     Term,
     combination,
     plus,
@@ -141,7 +142,7 @@ def entries_of_atom(atom: cp.Expression, forms: Arguments) -> list[Form]:
     """In column-major order. Each entry's term has only the arguments that it depends on."""
     if is_opaque(atom):
         function = functools.partial(_opaque_value, atom)
-        return [{Term(id(atom), itertools.chain(*forms), function): 1.0}]
+        return [{Term(Opaque(id(atom), False), itertools.chain(*forms), function): 1.0}]
     single, shapes, groups = atom, [arg.shape for arg in atom.args], [forms]
     axis = getattr(atom, "axis", None)
     if isinstance(atom, internals.Elementwise):
@@ -170,7 +171,7 @@ def hidden_domain(node: cp.Expression, forms: Arguments) -> Form:
     def function(values: Array) -> float:
         return 0.0 if math.isfinite(_opaque_value(node, values)) else math.nan
 
-    return {Term(("domain", id(node)), itertools.chain(*forms), function): 1.0}
+    return {Term(Opaque(id(node), True), itertools.chain(*forms), function): 1.0}
 
 
 def _least_eigenvalue(shape: tuple[int, ...], values: Array) -> float:

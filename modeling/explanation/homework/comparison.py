@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ from asynppg.modeling.explanation.homework.sampling import Placed, Search
 from asynppg.modeling.explanation.homework.solving import Posed
 
 _MOST_SHOWN, _MOST_KINKS, _FEWEST_POINTS = 4, 40, 10
+# Coefficients that agree to this share differ by the order of the arithmetic alone.
+_EXACT = 1e-11
 SET, COST = "feasible set", "cost"
 
 
@@ -47,6 +50,10 @@ def differ(first: float, second: float, tol: float) -> bool:
     """Whether two optimal values do, as far as a solver can tell. Not if one is unknown."""
     gap = abs(first - second)
     return gap == math.inf or gap > tol * max(min(abs(first), abs(second)), 1.0)
+
+
+def _difference(first: Form, second: Form, share: float) -> Form:
+    return multiplied_out(add_to(dict(first), second, -1.0, share), share)
 
 
 class _Direction(NamedTuple):
@@ -79,13 +86,13 @@ class Comparison:
         theirs = projected(model.rows, model.cost, self._terms, model.end, model.end)
         ours = projected(ties + own.rows, own.cost, self._terms, model.end, own.end)
         identity: list[Form] = [{key: 1.0} for key in range(model.end)]
-        self._costs = theirs.cost, ours.cost
+        self._costs, self._is_rounded = (theirs.cost, ours.cost), False
         self._placed = (
             Placed(model, identity, theirs.rows, self._precision),
             Placed(own, images, ours.rows, self._precision),
         )
         #: How many points were compared, for each of SET and COST that has no proof.
-        self.sampled: dict[str, int] = {}
+        self.sampled: Counter[str] = Counter()
 
     def run(self) -> None:
         """Raises a `Difference`, unless the problems are equivalent."""
@@ -96,18 +103,20 @@ class Comparison:
         ]
         if self._model.value == self._own.value == math.inf:
             return
-        remainder = self._unproved_cost()
+        theirs, ours = self._costs
+        remainder = {} if theirs is None or ours is None else self._unproved_cost(ours, theirs)
         for direction in directions:
             if direction.rows:
                 guides = [row.form for row in direction.rows]
                 judge = functools.partial(self._judge_point, direction)
                 self._sample(SET, [direction.inner], guides, judge)
-        if remainder is None:
-            self._sample(COST, [model, own], [], self._judge_least_cost)
+        if theirs is None or ours is None:
+            self._sample(COST, self._placed, [], self._judge_least_cost)
         elif remainder:
-            inner = [form for term in terms_in(remainder) for form in term.arguments[-1:]]
-            guides = [scaled(form, sign) for form in (remainder, *inner) for sign in (1.0, -1.0)]
-            self._sample(COST, [model, own], guides, functools.partial(self._judge_cost, remainder))
+            self._sample_cost(remainder, {})
+        if theirs is not None and ours is not None and self._is_rounded:
+            # A coefficient may agree only because a steep kink has lent it its slope.
+            self._sample_cost(_difference(ours, theirs, _EXACT), self._model.cost)
         if self._optima_differ() and not self._solver_is_off():
             raise Difference("its cost or its constraints are not the model's.")
 
@@ -158,17 +167,18 @@ class Comparison:
         return np.append(point, np.zeros(self._size))[: self._size]
 
     def _less(self, first: Form, second: Form) -> Form:
-        return multiplied_out(add_to(dict(first), second, -1.0, self._tol), self._tol)
+        """Without coefficients that agree to tol."""
+        rough = _difference(first, second, self._tol)
+        self._is_rounded |= rough.keys() != _difference(first, second, _EXACT).keys()
+        return rough
 
-    def _unproved_cost(self) -> Form | None:
-        """What the reformulation may charge beyond the model. None if that has no formula."""
-        (theirs, ours), rows = self._costs, self._placed[0].rows
-        if ours is None or theirs is None:
-            return None
+    def _unproved_cost(self, ours: Form, theirs: Form) -> Form:
+        """What the reformulation may charge beyond the model."""
+        rows = self._placed[0].rows
         if not (remainder := self._less(ours, theirs)):
             return remainder
         if math.isfinite(self._model.value) and self._placed[0].may_allow(self._model.optimum):
-            self._judge_cost(remainder, self._model.optimum)
+            self._judge_cost(remainder, {}, self._model.optimum)
         solved = solve_for([row for row in rows if row.is_equality], lambda key: True)[0]
         on_equations = Rewriting(self._terms, solved, self._size, self._size)
         if not (reduced := self._less(on_equations(ours), on_equations(theirs))):
@@ -191,14 +201,18 @@ class Comparison:
         return _charges(amount, where)
 
     def _sample(
-        self, part: str, sources: list[Placed], guides: list[Form], judge: Callable[[Array], bool]
+        self,
+        part: str,
+        sources: Iterable[Placed],
+        guides: list[Form],
+        judge: Callable[[Array], bool],
     ) -> None:
         """`judge` raises at a difference, and is false at a point of which it can say nothing."""
         for source in sources:
             search = Search(source, self._model.optimum, self._model.sizes)
             count = sum(map(judge, search.points(guides)))
             if count >= _FEWEST_POINTS or self._optima_differ():
-                self.sampled[part] = self.sampled.get(part, 0) + count
+                self.sampled[part] += count
                 return
         raise Undecided(
             f"its {part} is not written like the model's, and CVXPY's solver found too few points "
@@ -214,6 +228,8 @@ class Comparison:
                 raise self._broken(direction, row, x)
         if not unknown:
             return True
+        if At(x, 0.0, 0.0)(self._model.cost)[0] == math.inf:
+            return False  # No float could hold a lift of this cost.
         reach = self._model.sizes + np.abs(x)
         if (w := outer.posed.feasible_set.nearest(outer.box(x, reach))) is None:
             return False
@@ -222,8 +238,17 @@ class Comparison:
             raise Difference(direction.fault("", self._shown(x, keys)))
         return outer.may_allow(w)
 
-    def _judge_cost(self, remainder: Form, x: Array) -> bool:
-        value, error = At(x, self._model.sizes, self._tol)(remainder)
+    def _sample_cost(self, remainder: Form, beside: Form) -> None:
+        inner = [form for term in terms_in(remainder) for form in term.arguments[-1:]]
+        guides = [scaled(form, sign) for form in (remainder, *inner) for sign in (1.0, -1.0)]
+        judge = functools.partial(self._judge_cost, remainder, beside)
+        self._sample(COST, self._placed, guides, judge)
+
+    def _judge_cost(self, remainder: Form, beside: Form, x: Array) -> bool:
+        """The remainder must vanish to tol, in its own terms and those `beside` it."""
+        at = At(x, self._model.sizes, self._tol)
+        value, error = at(remainder)
+        error += at(beside)[1]
         if error < abs(value) < math.inf:
             raise self._overcharge(remainder, x)
         return math.isfinite(value + error)

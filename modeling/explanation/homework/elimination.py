@@ -119,7 +119,7 @@ class Rewriting:
 
     def __init__(self, terms: Terms, solved: dict[int, Form], shared: int, unused: int) -> None:
         self._terms, self._shared, self._unused = terms, shared, itertools.count(unused)
-        self._known: dict[Key, Form] = {key: form for key, form in solved.items()}
+        self._known: dict[Key, Form] = dict(solved.items())
         self.bounds: list[Row] = []
 
     def __call__(self, form: Form) -> Form:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.modeling.explanation.homework.forms import MAXIMUM, ONE, Form, Key, Term
+from asynppg.modeling.explanation.homework.forms import MAXIMUM, ONE, Form, Key, Opaque, Term
 
 _MOST_NUDGED = 6
 
@@ -65,6 +65,8 @@ class At:
         if term.kind == MAXIMUM:
             return value, np.max(values + errors) - value
         error = self._share * abs(value)
+        if isinstance(term.kind, Opaque):
+            return value, error + errors.sum()
         for nudge in _nudges(len(values)) * errors:
             moved = term.function(values + nudge), term.function(values - nudge)
             error += np.fmax.reduce(np.abs(np.subtract(moved, value)), initial=0.0)

@@ -20,6 +20,13 @@ _FUNCTIONS: dict[Hashable, Callable[[Array], float]] = {
 }
 
 
+class Opaque(NamedTuple):
+    """The kind of a term that holds a model of its own, so that each value takes a solve."""
+
+    identity: int
+    is_domain: bool
+
+
 class Term:
     """One number, as a function of forms. Terms of one `kind` have the same function."""
 

@@ -73,7 +73,7 @@ class Region:
         self._units = np.ones(len(self._place))
         self._units = _column_units(self._matrix(forms + goals))
         self._table = self._matrix(forms)
-        self._size = 1 + max((max(coordinates(form), default=0) for form in forms + goals))
+        self._size = 1 + max(max(coordinates(form), default=0) for form in forms + goals)
         self._spare = min(_MOST_PROGRAMS, _MOST_ENTRIES // (self._table.nnz + 1))
         self._is_empty = False
         self._contenders: dict[Term, Sequence[Form]] = {}

@@ -21,7 +21,7 @@ from asynppg.translators.canon.variables import free_entries
 #: The forms of a variable's entries, by the variable's place in the model.
 Images = dict[int, list[Form]]
 _MOST_GUESSES, _OPTIONS, _MOST_ENTRIES = 24, 6, 20_000
-# Values this close count as equal. A variable with none nearer than the second may be left out.
+# Values this close count as equal. Leaving a variable out counts as the second distance.
 _EQUAL, _LEFT_OUT = 1e-3, 1e-2
 
 
@@ -92,20 +92,16 @@ def _bits(keys: Array) -> int:
 
 def _guesses(model: Posed, own: Posed, known: Images) -> Iterator[Images]:
     """A beam search for places at which the two optima agree. Ties go to the order of writing."""
-    first, open_ones = (
-        int(own.starts[0]),
-        [k for k in range(len(model.variables)) if k not in known],
-    )
+    first = int(own.starts[0])
+    open_ones = [number for number in range(len(model.variables)) if number not in known]
     used = [key - first for forms in known.values() for form in forms for key in coordinates(form)]
     beam = [_Partial(0.0, _bits(np.array(used, dtype=int)), ())]
     width = int(np.clip(_MOST_ENTRIES // max(model.end, 1), 2, _MOST_GUESSES))
     in_equations = {key for row in model.rows if row.is_equality for key in row.form}
     holders = [_holders(model.variables[number]) for number in open_ones]
     for number, (free, _) in zip(open_ones, holders):
-        entries, windows = (
-            model.starts[number] + free,
-            _windows(own, model.variables[number], len(free)),
-        )
+        entries = model.starts[number] + free
+        windows = _windows(own, model.variables[number], len(free))
         apart = np.abs(own.optimum[windows] - model.optimum[entries]) / model.sizes[entries]
         distances = np.where(apart > _EQUAL, apart, 0.0).mean(axis=1)
         distances += _EQUAL * ((windows[:, 0] - entries[0]) / own.end) ** 2

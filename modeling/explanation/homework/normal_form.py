@@ -27,6 +27,7 @@ from asynppg.modeling.explanation.homework.forms import (
 )
 
 _FIRST_TERM, _LAST = 2**40, 2**60
+_Digits = tuple[tuple[int, str], ...]
 
 
 def _rank(key: Key) -> int:
@@ -38,12 +39,16 @@ def _leading(form: Form) -> float:
     return form[min(form, key=_rank)] if form else 0.0
 
 
-def _digits(form: Form, factor: float = 1.0) -> tuple[tuple[int, str], ...]:
+def _order(first: Form, second: Form) -> int:
+    return int(np.sign(_leading(plus(first, second, -1.0))))
+
+
+def _digits(form: Form, factor: float = 1.0) -> _Digits:
     """Without the last digits, which differ by the order of the arithmetic."""
     return tuple(sorted((_rank(key), f"{factor * value:.10e}") for key, value in form.items()))
 
 
-def fingerprint(inequality: Form) -> Hashable:
+def fingerprint(inequality: Form) -> _Digits:
     """The same for all positive multiples."""
     return _digits(inequality, 1 / abs(_leading(inequality) or 1.0))
 
@@ -117,9 +122,8 @@ class Terms:
             slope = _digits({key: value for key, value in piece.items() if key != ONE})
             if slope not in highest or piece.get(ONE, 0.0) > highest[slope].get(ONE, 0.0):
                 highest[slope] = piece
-        order = functools.cmp_to_key(lambda a, b: int(np.sign(_leading(plus(a, b, -1.0)))))
         finite = [piece for piece in highest.values() if piece.get(ONE) != -math.inf]
-        base, *others = sorted(finite or highest.values(), key=order)
+        base, *others = sorted(finite or highest.values(), key=functools.cmp_to_key(_order))
         rises = [rise for piece in others if (rise := plus(piece, base, -1.0))]
         if not rises:
             return base

@@ -138,6 +138,8 @@ class Reading:
             return cp.Constant(np.zeros(node.shape))
         if node.is_constant() and not node.variables():
             return _constant(node)
+        if isinstance(node, cp.real | cp.imag):
+            return float(isinstance(node, cp.real)) * self._affine(node.args[0])
         if isinstance(node, cp.cumsum):
             return _running_sums(node, self._affine(node.args[0]))
         if isinstance(node, internals.AffAtom):

@@ -31,9 +31,9 @@ class Placed:
             for key, value in image.items()
             if isinstance(key, int) and key != ONE
         ]
-        values, rows, columns = np.reshape(entries, (-1, 3)).T
+        values, *places = np.reshape(entries, (-1, 3)).T
         shape = len(images), len(posed.optimum)
-        self.matrix = sp.csr_array((values, (rows.astype(int), columns.astype(int))), shape)
+        self.matrix = sp.csr_array((values, np.array(places, dtype=int)), shape)
         self._offset = np.array([image.get(ONE, 0.0) for image in images])
 
     def x(self, w: Array) -> Array:

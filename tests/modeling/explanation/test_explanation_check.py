@@ -181,6 +181,7 @@ REWRITINGS = {
         lambda k: (0, [cp.abs(x[0]) <= cp.sqrt(x[1] + 30 * k)]),
         EVIDENCE,
     ),
+    "huge lift": (cp.exp(x[0]), [], lambda k: (t, [k * x[0] <= cp.log(t)]), EVIDENCE),
     "cone": (
         0,
         [cp.exp(x[0]) <= 90],
@@ -335,6 +336,12 @@ def test_rounded_costs_pass_within_tol():
     assert lesson.check(minimize(cp.square(t - 0.333333) + 0.333333 * t))
     rough = minimize(cp.square(t - 1 / 3) + 0.333 * t)
     assert not lesson.check(rough) and lesson.check(rough, tol=1e-2)
+
+
+def test_a_steep_penalty_hides_no_small_term():
+    penalty = 1e7 * cp.neg(t)
+    lesson = ap.Problem.from_cvxpy(minimize(penalty + 3 * t, t >= -1)).explain()
+    assert not lesson.check(minimize(penalty + 2 * t, t >= -1))
 
 
 def test_bad_input_is_refused():
