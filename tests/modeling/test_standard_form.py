@@ -73,11 +73,14 @@ def test_a_few_lines_solve_the_market_without_cvxpy(monkeypatch):
     assert problem.coupling[0].dual_value == pytest.approx(-6.78915, abs=1e-5)
 
 
-@pytest.mark.parametrize("make", [town, vehicles, shared, homes, utility])
-def test_values_and_duals_are_cvxpys(make):
+@pytest.mark.parametrize(
+    ("make", "rounds", "penalty"),
+    [(town, 300, 0.1), (vehicles, 100, 3), (shared, 300, 1), (homes, 60, 1), (utility, 100, 1)],
+)
+def test_values_and_duals_are_cvxpys(make, rounds, penalty):
     problem = make()
     form, central = problem.standard_form(), problem.to_cvxpy()
-    x, price = primal_dual(form, 300, penalty=0.1 if make is town else 1.0)
+    x, price = primal_dual(form, rounds, penalty)
     form.assign(x, price)
     found = [v.value for v in central.variables()] + [c.dual_value for c in central.constraints]
     assert form.objective(x) == pytest.approx(central.solve("CLARABEL"), rel=1e-5)

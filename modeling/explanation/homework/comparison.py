@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -32,7 +33,7 @@ from asynppg.modeling.explanation.homework.normal_form import Terms, fingerprint
 from asynppg.modeling.explanation.homework.sampling import Placed, Search
 from asynppg.modeling.explanation.homework.solving import Posed
 
-_MOST_SHOWN, _MOST_KINKS, _FEWEST_POINTS = 4, 40, 10
+_MOST_SHOWN, _MOST_KINKS, _FEWEST_POINTS, _FEW_ROWS = 4, 40, 10, 8
 # Coefficients that agree to this share differ by the order of the arithmetic alone.
 _EXACT = 1e-11
 SET, COST = "feasible set", "cost"
@@ -54,6 +55,11 @@ def differ(first: float, second: float, tol: float) -> bool:
 
 def _difference(first: Form, second: Form, share: float) -> Form:
     return multiplied_out(add_to(dict(first), second, -1.0, share), share)
+
+
+def _not_among(premises: list[Row], rows: list[Row], rewrite: Callable[[Form], Form]) -> list[Row]:
+    known = {fingerprint(rewrite(form)) for row in premises for form in row.inequalities()}
+    return [row for row in rows if fingerprint(rewrite(row.form)) not in known]
 
 
 class _Direction(NamedTuple):
@@ -146,13 +152,10 @@ class Comparison:
     def _unproved(self, direction: _Direction) -> _Direction:
         """With only the rows that are neither implied nor refuted."""
         premises = direction.inner.rows
-        known = {fingerprint(form) for row in premises for form in row.inequalities()}
-        rows = [
-            Row(form, False, row.sources)
-            for row in direction.rows
-            for form in row.inequalities()
-            if fingerprint(form) not in known
-        ]
+        rows = [Row(form, False, r.sources) for r in direction.rows for form in r.inequalities()]
+        rows = _not_among(premises, rows, dict)
+        if len(rows) > _FEW_ROWS:
+            rows = _not_among(premises, rows, self._on_equations(premises))
         left = [row for row in rows if not is_within(row.form, self._size)]
         if goals := [row for row in rows if is_within(row.form, self._size)]:
             region = Region(premises, [row.form for row in goals], self._precision)
@@ -162,6 +165,11 @@ class Comparison:
                     raise self._broken(direction, row, self._whole(answer))
                 left += [row] * (answer is Answer.OPEN)
         return direction._replace(rows=left)
+
+    def _on_equations(self, rows: list[Row]) -> Rewriting:
+        """It writes alike the forms that are equal wherever the rows' equations hold."""
+        solved = solve_for([row for row in rows if row.is_equality], lambda key: True)[0]
+        return Rewriting(self._terms, solved, sys.maxsize, sys.maxsize)
 
     def _whole(self, point: Array) -> Array:
         return np.append(point, np.zeros(self._size))[: self._size]
@@ -179,8 +187,7 @@ class Comparison:
             return remainder
         if math.isfinite(self._model.value) and self._placed[0].may_allow(self._model.optimum):
             self._judge_cost(remainder, {}, self._model.optimum)
-        solved = solve_for([row for row in rows if row.is_equality], lambda key: True)[0]
-        on_equations = Rewriting(self._terms, solved, self._size, self._size)
+        on_equations = self._on_equations(rows)
         if not (reduced := self._less(on_equations(ours), on_equations(theirs))):
             return reduced
         kinks = terms_in(reduced)

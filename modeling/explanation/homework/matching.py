@@ -22,7 +22,7 @@ from asynppg.translators.canon.variables import free_entries
 Images = dict[int, list[Form]]
 _MOST_GUESSES, _OPTIONS, _MOST_ENTRIES = 24, 6, 20_000
 # Values this close count as equal. Leaving a variable out counts as the second distance.
-_EQUAL, _LEFT_OUT = 1e-3, 1e-2
+_EQUAL, _LEFT_OUT = 1e-3, 0.1
 
 
 class Map(NamedTuple):
@@ -67,15 +67,16 @@ def _holders(variable: cp.Variable) -> tuple[Array, Array]:
     return free, np.where(source >= 0, np.searchsorted(free, source), -1)
 
 
-def _windows(own: Posed, variable: cp.Variable, length: int) -> Array:
-    """Where a variable may lie, a place to a row: in a run of entries, or along a matrix's rows."""
+def _windows(own: Posed, variable: cp.Variable, length: int, likely: Array) -> Array:
+    """Where a variable may lie, a place to a row: in a run of entries, or along a matrix's rows.
+
+    Where there are too many runs, only those count that begin at a `likely` coordinate.
+    """
     count, found = len(own.optimum), [np.zeros((0, length), dtype=int)]
     if length <= count:
         runs = sliding_window_view(np.arange(count), length)
-        aligned = np.union1d(own.starts[:-1] - own.starts[0], np.arange(0, count, length))
-        found.append(
-            runs if runs.size < 100 * _MOST_ENTRIES else runs[aligned[aligned < len(runs)]]
-        )
+        is_few = runs.size < 100 * _MOST_ENTRIES
+        found.append(runs if is_few else runs[likely[likely < len(runs)]])
     for theirs, start in zip(own.variables, own.starts - own.starts[0]):
         if length > 1 and theirs.ndim == 2 and theirs.size % length == 0:
             found.append(start + places(theirs.shape).reshape(-1, length))
@@ -98,10 +99,11 @@ def _guesses(model: Posed, own: Posed, known: Images) -> Iterator[Images]:
     beam = [_Partial(0.0, _bits(np.array(used, dtype=int)), ())]
     width = int(np.clip(_MOST_ENTRIES // max(model.end, 1), 2, _MOST_GUESSES))
     in_equations = {key for row in model.rows if row.is_equality for key in row.form}
+    likely = np.union1d(own.starts - first, model.starts)
     holders = [_holders(model.variables[number]) for number in open_ones]
     for number, (free, _) in zip(open_ones, holders):
         entries = model.starts[number] + free
-        windows = _windows(own, model.variables[number], len(free))
+        windows = _windows(own, model.variables[number], len(free), likely)
         apart = np.abs(own.optimum[windows] - model.optimum[entries]) / model.sizes[entries]
         distances = np.where(apart > _EQUAL, apart, 0.0).mean(axis=1)
         distances += _EQUAL * ((windows[:, 0] - entries[0]) / own.end) ** 2

@@ -1,5 +1,8 @@
 """A student's reformulation, checked against the model."""
 
+import re
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ import sympy
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 from lesson_models import every_step, like_agents, population, town
+from scipy.spatial import ConvexHull
 
 import asynppg as ap
 from asynppg import demos
@@ -210,8 +214,6 @@ def test_a_domain_is_a_constraint():
 @pytest.mark.parametrize("seed", range(6))
 def test_a_projection_is_decided_like_a_convex_hull(seed):
     """The hull's facets are Qhull's, and the student mixes the points."""
-    from scipy.spatial import ConvexHull
-
     points = np.random.default_rng(seed).normal(size=(7, 2)) * 10.0 ** (seed - 2)
     hull, v, mix = ConvexHull(points), cp.Variable(2), cp.Variable(6, nonneg=True)
     facets = hull.equations[:, :2] @ v + hull.equations[:, 2] <= 0
@@ -342,6 +344,13 @@ def test_a_steep_penalty_hides_no_small_term():
     penalty = 1e7 * cp.neg(t)
     lesson = ap.Problem.from_cvxpy(minimize(penalty + 3 * t, t >= -1)).explain()
     assert not lesson.check(minimize(penalty + 2 * t, t >= -1))
+
+
+def test_the_manual_quotes_real_verdicts():
+    page = (Path(__file__).parents[3] / "docs" / "homework.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names := {})
+    for name in ("wrong", "unfinished", "finished"):
+        assert f"| `{name}` | {names[name].verdict} |" in page
 
 
 def test_bad_input_is_refused():
