@@ -11,7 +11,7 @@ from asynppg.backend.kernels.slots import Frames
 from asynppg.backend.local.lowering import lower
 from asynppg.backend.local.program import Program
 from asynppg.backend.runtime.clearing import Clearing
-from asynppg.backend.runtime.path import Path
+from asynppg.backend.runtime.path import Origin, Path
 from asynppg.backend.runtime.pools import Threads
 from asynppg.backend.runtime.slot_loop import Order, SlotLoop
 from asynppg.backend.scaling.layout import Subproblem
@@ -47,10 +47,15 @@ class Resolver:
         self._path = path = Path(clearing, ToleranceScale.of_program(program, units, 0.0), tol)
         if is_warm:
             path.follow("warm", own_lengths=path.allows_own_lengths)
-        if not path.has_arrived:
-            path.follow("cold", own_lengths=path.allows_own_lengths)
-        if path.best is None or not path.best.worst <= NEEDED:
-            path.follow("wide", own_lengths=False)
+        if path.has_arrived:
+            return path
+        attempts: list[tuple[Origin, bool]] = [("cold", path.allows_own_lengths), ("wide", False)]
+        for origin, own_lengths in attempts:
+            path.follow(origin, own_lengths=own_lengths)
+            if not path.has_arrived:  # Steps that stall near the answer have not measured it.
+                path.check()
+            if path.best is not None and path.best.worst <= NEEDED:
+                break
         return path
 
 
