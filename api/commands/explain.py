@@ -20,6 +20,7 @@ _WRITERS: dict[str, Callable[[Explanation], str]] = {
     "markdown": lambda explanation: explanation.to_markdown(),
     "latex": lambda explanation: explanation.to_latex(document=True),
     "latex-fragment": lambda explanation: explanation.to_latex(),
+    "slides": lambda explanation: explanation.to_slides(),
 }
 _BY_SUFFIX = {".md": "markdown", ".tex": "latex"}
 
@@ -33,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag(
         "--format",
         choices=list(_WRITERS),
-        help="latex is a whole document (default: by the suffix of --output, or else text)",
+        help="latex is a whole document, and slides one for Beamer (default: by the suffix of "
+        "--output, or else text)",
     )
     flag(
         "-o",

@@ -44,7 +44,7 @@ class Unknown:
 
     @property
     def symbol(self) -> Math:
-        return n.subscript(self.stem, n.INDEX) if self.group else self.stem
+        return n.subscript(self.stem, self.group.index) if self.group else self.stem
 
 
 def indexed_group(source: Source) -> Group | None:
@@ -88,6 +88,11 @@ class Columns:
             else:
                 stem = self.glossary.fresh(kind, is_alone=counts[kind] == 1)
             self._add(Unknown(kind, source, stem, np.concatenate(parts), ()), entries)
+
+    def sources(self, origins: Array) -> list[Source]:
+        """Those that are shown."""
+        numbers = distinct(self.source_of[origins])
+        return [self.symbol_table.sources[number] for number in numbers if number >= 0]
 
     def _gathered(self, model: Model) -> dict[tuple[int, str, int], list[Array]]:
         """Columns by their source, their kind, and their block's turn within its origin."""

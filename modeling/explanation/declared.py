@@ -1,34 +1,23 @@
 """The model as the user wrote it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
 
+from asynppg.modeling.explanation.formulas.forms import Nodes
 from asynppg.modeling.explanation.formulas.glossary import Glossary
 from asynppg.modeling.explanation.formulas.members import MemberSpeaker, Mixed, WholeSpeaker
-from asynppg.modeling.explanation.formulas.symbol_table import (
-    COST_ROLES,
-    Group,
-    Source,
-    SymbolTable,
-    is_bound,
-)
+from asynppg.modeling.explanation.formulas.symbol_table import Group, Source, SymbolTable, is_bound
 from asynppg.modeling.rendering import algebra as a
 from asynppg.modeling.rendering import notation as n
-from asynppg.modeling.rendering.document import (
-    Block,
-    Display,
-    Line,
-    Paragraph,
-    Table,
-    pruned,
-    sum_cell,
-)
+from asynppg.modeling.rendering.document import Cell, Line, Table
 from asynppg.modeling.rendering.notation import Math
 from asynppg.modeling.rendering.phrases import counted
 from asynppg.modeling.rendering.prose import enumerated
 
+_MOST_NAMED = 5
 _STRUCTURES = {"symmetric": "symmetric", "diag": "diagonal", "sparsity": "sparse"}
 
 
@@ -40,29 +29,61 @@ class Declared:
 
     def symbol(self, source: Source) -> Math:
         """That of a variable."""
-        name = self.glossary.stem_of(source)
-        return n.subscript(name, n.INDEX) if source.group and source.group.is_indexed else name
+        name, group = self.glossary.stem_of(source), source.group
+        return n.subscript(name, group.index) if group and group.is_indexed else name
 
-    def formulas(self, source: Source) -> list[Math]:
-        """A term, a constraint, or the constraints in a variable's attributes."""
-        if source.role == "attribute":
-            conditions = zip(*(_conditions(variable) for variable in source.items))
-            return [self._formula(source.group, "constraint", items) for items in conditions]
-        return [self._formula(source.group, source.role, source.items)]
+    def _read(
+        self,
+        source: Source,
+        by_member: Callable[[MemberSpeaker], Math],
+        whole: Callable[[WholeSpeaker], Math],
+    ) -> tuple[Math, bool]:
+        """And whether the formula is that of one member of an indexed group."""
+        group = source.group
+        # Members that are columns do not read as rows.
+        if group and group.is_population and not group.parties[0].axis:
+            with suppress(Mixed):
+                return by_member(MemberSpeaker(self.glossary, len(group.agents), source.loop)), True
+        is_family = group is not None and len(group.parties) > 1
+        return whole(WholeSpeaker(self.glossary, source.loop)), is_family
 
-    def _formula(self, group: Group | None, role: str, items: Sequence[cp.Expression]) -> Math:
-        is_cost, note = role in COST_ROLES, []
-        if group and group.is_population:
-            member = MemberSpeaker(self.glossary, len(group.agents))
-            try:
-                if group.parties[0].axis:  # Its members are columns, which do not read as rows.
-                    raise Mixed
-                return a.typeset(member.share(items[0])) if is_cost else member.constraint(items)
-            except Mixed:
-                note = [n.words(" (all members together)")]
-        whole = WholeSpeaker(self.glossary)
-        shown = a.typeset(whole.added_up(items)) if is_cost else whole.constraint(items)
-        return n.row(shown, *note, binding=shown.binding)
+    def cost(self, source: Source) -> tuple[Math, bool]:
+        """A term, and whether each member of an indexed group pays it."""
+
+        def over_turns(term: a.Expr) -> Math:
+            if (loop := source.loop) is None:
+                return a.typeset(term)
+            if not loop.is_range:
+                return a.typeset(a.summed(term, self.glossary.turns(loop)))
+            first, last = map(n.number, loop.counters[[0, -1], 0])
+            start = n.related(*self.glossary.counters(loop), "=", first)
+            return a.typeset(a.summed(term, start, last))
+
+        return self._read(
+            source,
+            lambda speaker: over_turns(speaker.share(source.items)),
+            lambda speaker: over_turns(speaker.added_up(source.items)),
+        )
+
+    def conditions(self, source: Source) -> list[Math]:
+        """A constraint, or those in a variable's attributes."""
+        if source.role != "attribute":
+            return [self._condition(source, source.items)]
+        return [self._condition(source, items) for items in zip(*map(_conditions, source.items))]
+
+    def _condition(self, source: Source, items: Nodes) -> Math:
+        def read(speaker: MemberSpeaker | WholeSpeaker) -> Math:
+            return speaker.constraint(items)
+
+        (shown, is_each), loop = self._read(source, read, read), source.loop
+        if loop and loop.is_range:
+            turns = n.counting(*loop.counters[[0, -1], 0])
+            shown = n.quantified(shown, n.related(*self.glossary.counters(loop), "=", turns))
+        elif loop:
+            shown = n.quantified(shown, self.glossary.turns(loop))
+        if source.group and source.group.is_population and not is_each:
+            shown = n.row(shown, n.words(" (each member's share)"), binding=n.SUM)
+        return shown
 
     def _variable(self, source: Source) -> Line:
         variable = source.items[0]
@@ -71,62 +92,33 @@ class Declared:
         notes = [f", {word}" for key, word in _STRUCTURES.items() if given[key] is not False]
         return [n.related(self.symbol(source), "∈", n.reals(shape)), *notes]
 
-    def agents(self) -> list[Block]:
-        rows = []
-        for group in self.symbol_table.groups:
+    def agents(self) -> Table:
+        groups, rows = self.symbol_table.groups, []
+        has_members = any(group.is_indexed for group in groups)
+        for group in groups:
             variables = [self._variable(s) for s in group.sources if s.role == "attribute"]
-            terms = [self.formulas(s)[0] for s in group.sources if s.role in COST_ROLES]
-            others = (source for source in group.sources if source.role not in COST_ROLES)
-            rules: list[Line] = [[rule] for source in others for rule in self.formulas(source)]
-            if group.unshown:
-                rules.append([f"and {group.unshown:,} more variables, terms or constraints"])
-            rows.append(
-                [[group.label], variables, sum_cell([t for t in terms if t.text != "0"]), rules]
-            )
-        header = [["agent"], ["variables"], ["cost"], ["local constraints"]]
-        blocks: list[Block] = [pruned(Table(header, rows))]
-        notes = [part for group in self.symbol_table.groups for part in self._index_note(group)]
-        if self.symbol_table.unshown_agents:
-            notes.append(f"Not shown: {counted(self.symbol_table.unshown_agents, 'more agent')}.")
-        return blocks + ([Paragraph(notes)] if notes else [])
+            if unshown := group.unshown["attribute"]:
+                variables.append([f"and {unshown:,} more"])
+            cells: list[Cell] = [[group.label], [enumerated(variables, ", ")]]
+            rows.append(cells + [self._members(group)] * has_members)
+        if unshown := self.symbol_table.unshown_agents:
+            rows.append([[[n.DOTS]], [[f"Not shown: {counted(unshown, 'more agent')}"]]])
+            rows[-1] += [[]] * has_members
+        return Table([["agent"], ["decides"], *[["stands for"]] * has_members], rows)
 
-    def _index_note(self, group: Group) -> Line:
+    def _members(self, group: Group) -> Cell:
         if not group.is_indexed:
             return []
         count, name = len(group.agents), self.symbol_table.declaration.agent_name
-        if count <= 8 and not group.is_population:
+        names: Line = [f"{name(group.agents[0])} to {name(group.agents[-1])}"]
+        if count <= _MOST_NAMED:
             names = enumerated([name(agent)] for agent in group.agents)
-        else:
-            names = [f"{name(group.agents[0])} to {name(group.agents[-1])}"]
-        note = ["The row ", *group.label, f" stands for {counted(count, 'agent')}: ", *names]
+        lines: list[Line] = [[f"{counted(count, 'agent')}: ", *names]]
         source = group.sources[0] if group.sources else None
         if source and source.role == "attribute" and not group.is_population:
             first, last = (self.glossary.variable(source.items[k]) for k in (0, -1))
-            note += [". Its ", self.symbol(source), " stands for ", n.listed([first, n.DOTS, last])]
-        return [*note, ". "]
-
-    def problem(self, sign: float) -> list[Block]:
-        symbol_table = self.symbol_table
-        opening = "There is one agent."
-        if (count := symbol_table.declaration.agent_count) > 1:
-            opening = f"There are {count:,} agents. Each decides its own variables, and knows "
-            opening += "only its own cost and constraints."
-        if sign < 0:
-            opening += " The model maximizes, so the costs here are its terms with the sign turned."
-        agents = self.agents()
-        shared = [self.formulas(s)[0] for s in symbol_table.shared if s.role in COST_ROLES]
-        rules = [self.formulas(s)[0] for s in symbol_table.shared if s.role not in COST_ROLES]
-        rows = [("minimize", n.words("the sum of the agents' costs"))]
-        rows += [("", n.continued(term)) for term in shared if term.text != "0"]
-        rows += [("" if k else "subject to", rule) for k, rule in enumerate(rules)]
-        if symbol_table.unshown_shared:
-            rows.append(
-                ("", n.words(f"and {symbol_table.unshown_shared:,} more that the agents share"))
-            )
-        together = "Together, and each within its local constraints, they solve:"
-        if count == 1:
-            together = "Within its local constraints, it solves:"
-        return [Paragraph([opening]), *agents, Paragraph([together]), Display(rows)]
+            lines.append([self.symbol(source), " is ", n.listed([first, n.DOTS, last]), " in turn"])
+        return lines
 
 
 def _conditions(variable: cp.Variable) -> list[cp.Constraint]:

@@ -5,12 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 import cvxpy as cp
 
 from asynppg.modeling.explanation.checking import Check, check
-from asynppg.modeling.rendering import as_html, as_latex, as_markdown, as_text
+from asynppg.modeling.rendering import as_html, as_latex, as_markdown, as_slides, as_text
 from asynppg.modeling.rendering.document import Section
 from asynppg.translators.compat.nesting import with_room
 from asynppg.translators.ir.declaration import Declaration
 
 TITLE = "From the model to Asyn-PPG"
+PAPER = (
+    "Composite Optimization with Coupling Constraints via Penalized Proximal Gradient Method in "
+    "Partially Asynchronous Networks"
+)
 
 
 class _Printable:
@@ -63,12 +67,19 @@ class Explanation(_Printable):
         self,
         declaration: Declaration,
         sign: float,
+        opening: Section,
         steps: Sequence[Stage],
         closing: Sequence[Section],
     ) -> None:
-        super().__init__([*(section for step in steps for section in step._sections), *closing])
+        told = (section for step in steps for section in step._sections)
+        super().__init__([opening, *told, *closing])
         self.steps = tuple(steps)
         self._declaration, self._sign = declaration, sign
+
+    def to_slides(self) -> str:
+        """A Beamer document for pdflatex, with at least one frame for each step."""
+        subtitle = f"Remark 1 of J. Wang and G. Hu, “{PAPER}”"
+        return as_slides.write(self._sections, TITLE, subtitle)
 
     @with_room
     def check(

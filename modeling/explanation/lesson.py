@@ -9,13 +9,16 @@ import numpy as np
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.problem.form import StandardForm
-from asynppg.modeling.explanation import rewriting, update
-from asynppg.modeling.explanation.columns import Columns, distinct
+from asynppg.modeling.explanation import methods, update
+from asynppg.modeling.explanation.columns import Columns
 from asynppg.modeling.explanation.declared import Declared
-from asynppg.modeling.explanation.explanation import Explanation, Stage
+from asynppg.modeling.explanation.definitions import Definitions
+from asynppg.modeling.explanation.explanation import PAPER, Explanation, Stage
 from asynppg.modeling.explanation.formulas.symbol_table import SymbolTable
-from asynppg.modeling.explanation.standard_form import P1
+from asynppg.modeling.explanation.standard_form import P1, general_form
 from asynppg.modeling.explanation.statements import Statements
+from asynppg.modeling.explanation.whole_problem import WholeProblem
+from asynppg.modeling.explanation.wording import as_declared, with_sets_as_read
 from asynppg.modeling.reference.centralized import centralized
 from asynppg.modeling.rendering import as_html
 from asynppg.modeling.rendering import notation as n
@@ -23,15 +26,15 @@ from asynppg.modeling.rendering.document import (
     Block,
     Cell,
     Display,
+    Line,
     Paragraph,
     Section,
     Table,
     cell,
-    formulas_in,
 )
 from asynppg.modeling.rendering.notation import Math
-from asynppg.modeling.rendering.prose import enumerated, typeset_symbols
-from asynppg.modeling.solving.assumptions import check_assumptions
+from asynppg.modeling.rendering.prose import enumerated
+from asynppg.modeling.solving.assumptions import STATES, Names, findings
 from asynppg.modeling.solving.result import Result
 from asynppg.translators.atoms.export import to_cvxpy
 from asynppg.translators.canon.flattening import Flattening
@@ -40,45 +43,19 @@ from asynppg.translators.ir.model import Model
 from asynppg.translators.reductions.chain import Translation
 from asynppg.translators.reductions.conflicts import Infeasible
 from asynppg.translators.reductions.formulas import Formulas
-
-_SETS = "Sets become indicator functions"
-_WHY_SETS = (
-    "P1 has no constraints but A x = 0. The indicator of a set is 0 inside it and infinite "
-    "outside, so as a cost it rules out the same points as the constraint did. Its prox is the "
-    "projection onto the set."
-)
-_STATES = {True: "holds", False: "fails", None: "open"}
-
-
-class _Definitions:
-    """Says what each named piece of data is, after the block that first mentions it."""
-
-    def __init__(self) -> None:
-        self._known: set[Math] = set()
-
-    def inserted(self, blocks: Sequence[Block], label: str = "Data") -> list[Block]:
-        told: list[Block] = []
-        for block in blocks:
-            needs = dict.fromkeys(need for shown in formulas_in(block) for need in shown.needs)
-            new = [need for need in needs if need not in self._known]
-            self._known.update(new)
-            short, tall = ([need for need in new if need.is_tall == t] for t in (False, True))
-            told.append(block)
-            if short:
-                told.append(
-                    Paragraph(
-                        [f"{label}: ", *enumerated([[need] for need in short], "; ", "; "), "."]
-                    )
-                )
-            if tall:
-                told.append(Display([("", need) for need in tall]))
-        return told
+from asynppg.translators.reductions.limits import Limits
+from asynppg.translators.reductions.local_sets import LocalSets
+from asynppg.translators.reductions.screening import Screening
+from asynppg.translators.reductions.step import Step
+from asynppg.translators.reductions.tidying import Tidying
 
 
 class _Lesson:
     def __init__(self, declaration: Declaration, sign: float) -> None:
         self._declaration, self._sign = declaration, sign
-        self._declared, self._definitions = Declared(SymbolTable(declaration)), _Definitions()
+        self._declared, self._definitions = Declared(SymbolTable(declaration)), Definitions()
+        self._alphabet = self._declared.symbol_table.alphabet
+        self._whole = WholeProblem(self._declared)
         self._stages: list[Stage] = []
 
     def _section(self, title: str, blocks: Sequence[Block]) -> Section:
@@ -91,31 +68,87 @@ class _Lesson:
     def _export(self, model: Model) -> Callable[[], cp.Problem]:
         return functools.partial(_signed, model, self._sign)
 
-    def _flatten(self, flattening: Flattening, after: Statements) -> None:
-        model, nested = flattening.after, flattening.changed
-        sets = [term.origin for term in model.terms if term.operator.is_set]
-        plain = np.setdiff1d(np.concatenate([nested, *sets]), nested)
-        for title, reason, changed in (
-            (flattening.title, flattening.reason, nested),
-            (_SETS, _WHY_SETS, plain),
-        ):
-            if len(changed):
-                self._add(
-                    title, rewriting.from_declaration(reason, changed, after), self._export(model)
-                )
+    def _goal(self) -> Section:
+        alphabet = self._alphabet
+        source = (
+            f"This lesson follows Remark 1 of Wang and Hu's paper “{PAPER}”. Its algorithm, "
+            "Asyn-PPG, solves problems of one standard form, called P1:"
+        )
+        meaning = alphabet.prose(
+            "Agent $i$ decides the vector $x_i$, and $x$ stacks them all. Its cost has a smooth "
+            "part $f_i$ and a convex rest $h_i$. Only the matrix $A$ couples the agents, and $A_i$ "
+            "is made of agent $i$'s columns. The remark brings other models into this form. In "
+            "each step, "
+        )
+        meaning += [n.marked(n.POINTER), " marks the lines that change."]
+        if alphabet.renamed:
+            pairs = enumerated([new, " for ", old] for old, new in alphabet.renamed)
+            meaning += [" Your model uses some of the paper's letters, so we write ", *pairs, "."]
+        return Section(
+            "The goal", [Paragraph([source]), Display(general_form(alphabet)), Paragraph(meaning)]
+        )
+
+    def declared(self) -> list[Block]:
+        opening, solves = "There is one agent.", "It solves:"
+        if (count := self._declaration.agent_count) > 1:
+            opening = f"There are {count:,} agents. Each decides its own variables, and knows "
+            opening += "only its own cost and constraints."
+            solves = "Together they solve:"
+        if self._sign < 0:
+            opening += " The model maximizes, so the costs here are its terms with the sign turned."
+        agents, problem = self._declared.agents(), self._whole.display()
+        return [Paragraph([opening]), agents, Paragraph([solves]), problem]
+
+    def _tell(self, step: Step | Flattening) -> None:
+        blocks = [self._alphabet.paragraph(step.reason), self._whole.display()]
+        self._add(step.title, blocks, self._export(step.after))
+
+    def _flatten(self, flattening: Flattening, columns: Columns) -> None:
+        if flattening.did_something:
+            statements = Statements(columns, with_sets_as_read(flattening.after, flattening.after))
+            self._whole.restate(statements, columns.sources(flattening.changed))
+            self._tell(flattening)
+
+    def _rewrite(self, translation: Translation, columns: Columns) -> Statements:
+        """Tell the steps that change the problem, as opposed to how an agent meets its set."""
+        whole, read = self._whole, translation.flattening.after
+        for step in translation.steps:
+            read = step.after if isinstance(step, Limits) else read
+            if not step.title or not (step.did_something or isinstance(step, LocalSets)):
+                continue
+            told = Statements(columns, with_sets_as_read(step.after, read))
+            changed, is_told = columns.sources(step.changed), True
+            if isinstance(step, LocalSets):
+                whole.name_sets(told)
+                is_told = whole.has_changed or told.has_local_constraints
+            elif isinstance(step, Tidying):
+                whole.restate(told, [source for source in changed if source.role == "coupling"])
+                is_told = whole.has_changed
+            elif isinstance(step, Screening):  # It changes too little for six digits to show.
+                whole.mark(changed)
+            else:
+                whole.restate(told, changed)
+            if is_told:
+                self._tell(step)
+        return Statements(columns, with_sets_as_read(translation.model, read))
+
+    def _standard_form(self, translation: Translation, p1: P1) -> None:
+        self._whole.restate_costs(p1.told)
+        blocks = [*p1.problem(), *p1.matrix(), *p1.proxes()]
+        for step in translation.steps:
+            if step.did_something and not step.title and step.reason:
+                table = p1.formula_constants() if isinstance(step, Formulas) else None
+                blocks += [self._alphabet.paragraph(step.reason), *([table] if table else [])]
+        self._add("The standard form P1", blocks, self._export(translation.model))
 
     def _conflict(self, columns: Columns, found: Infeasible) -> Section:
-        numbers = columns.source_of[found.origins]
-        sources = [columns.symbol_table.sources[k] for k in distinct(numbers[numbers >= 0])]
-        rows: list[list[Cell]] = [
-            [
-                [source.group.label if source.group else ["coupling"]],
-                cell(*self._declared.formulas(source)),
-            ]
-            for source in sources
-        ]
-        if (numbers < 0).any():
-            rows.append([[[n.DOTS]], [[f"and {(numbers < 0).sum():,} more"]]])
+        rows: list[list[Cell]] = []
+        for source in columns.sources(found.origins):
+            costs, local, coupling = as_declared(self._declared, source)
+            shown = cell(*(cost.shown for cost in costs), *local, *coupling)
+            rows.append([[source.group.label if source.group else ["coupling"]], shown])
+        if unshown := (columns.source_of[found.origins] < 0).sum():
+            rows.append([[[n.DOTS]], [[f"and {unshown:,} more"]]])
         verdict: list[str | Math] = ["The translation stops here, since these cannot all hold."]
         if np.isfinite(found.shortfall):
             verdict += [" They miss each other by ", n.number(found.shortfall, 4), "."]
@@ -125,15 +158,17 @@ class _Lesson:
     def _assumptions(
         self, translation: Translation, p1: P1, schedule: Schedule, feasible: bool | None
     ) -> Section:
-        rows: list[list[Cell]] = [
-            [
-                [[f"{each.number}. {each.name}"]],
-                [[_STATES[each.holds]]],
-                [typeset_symbols(each.detail)],
+        rows: list[list[Cell]] = []
+        for number, name, holds, reason in findings(translation, schedule.network, feasible, p1.mu):
+            parts: list[Line] = [
+                [part] if isinstance(part, Names) else self._alphabet.prose(part) for part in reason
             ]
-            for each in check_assumptions(translation, schedule.network, feasible, p1.mu)
-        ]
-        opening = "The paper's proof of convergence rests on its Assumptions 1 to 7."
+            why = [piece for part in parts for piece in part]
+            rows.append([[self._alphabet.prose(f"{number}. {name}")], [[STATES[holds]]], [why]])
+        opening = (
+            "The paper proves that its Algorithm 1 converges under Assumptions 1 to 7. Where one "
+            "fails, the method may still converge, but the proof does not apply."
+        )
         table = Table([["assumption"], ["here"], ["why"]], rows)
         return Section("The paper's assumptions", [Paragraph([opening]), table])
 
@@ -141,7 +176,7 @@ class _Lesson:
         declaration, sign = self._declaration, self._sign
         flattening = Flattening(declaration)
         original = functools.partial(centralized, declaration, sign)
-        self._add("The problem as declared", self._declared.problem(sign), original)
+        self._add("The problem as declared", self.declared(), original)
         try:
             is_literal = bool(result and result._translation and result._translation.is_literal)
             translation = Translation(
@@ -149,30 +184,27 @@ class _Lesson:
             )
         except Infeasible as found:
             columns = Columns(self._declared, flattening.after, flattening.entries)
-            self._flatten(flattening, Statements(columns, flattening.after))
-            return Explanation(declaration, sign, self._stages, [self._conflict(columns, found)])
-        columns = Columns(self._declared, translation.model, flattening.entries)
-        after = Statements(columns, flattening.after)
-        self._flatten(flattening, after)
-        for step in translation.steps:
-            if step.did_something:
-                before, after = after, Statements(columns, step.after)
-                if isinstance(step, Formulas):
-                    blocks = rewriting.formula_constants(step.reason, step.changed, after)
-                else:
-                    blocks = rewriting.rewriting(step.reason, step.changed, before, after)
-                self._add(step.title, blocks, self._export(step.after))
-        p1 = P1(after, translation.form)
-        self._add("The standard form P1", p1.blocks(), self._export(translation.model))
-        feasible = _shown_feasible(result, translation.form) if result else None
+            self._flatten(flattening, columns)
+            closing = [self._conflict(columns, found)]
+            return Explanation(declaration, sign, self._goal(), self._stages, closing)
+        columns, form = (
+            Columns(self._declared, translation.model, flattening.entries),
+            translation.form,
+        )
+        self._flatten(flattening, columns)
+        told = self._rewrite(translation, columns)
+        p1 = P1(self._whole, told, Statements(columns, translation.model), form)
+        self._standard_form(translation, p1)
+        runs = update.blocks(p1, schedule.network)
+        runs += methods.blocks(self._alphabet, form, schedule, result, has_network)
         closing = [
-            self._assumptions(translation, p1, schedule, feasible),
-            self._section("What each agent runs", update.blocks(p1, schedule, result, has_network)),
+            self._assumptions(translation, p1, schedule, _shown_feasible(result, form)),
+            self._section("What each agent runs", runs),
         ]
-        return Explanation(declaration, sign, self._stages, closing)
+        return Explanation(declaration, sign, self._goal(), self._stages, closing)
 
 
-def _shown_feasible(result: Result, form: StandardForm) -> bool | None:
+def _shown_feasible(result: Result | None, form: StandardForm) -> bool | None:
     """What the solve found, unless a Parameter has changed the feasible set since."""
 
     def arrays(known: StandardForm) -> list[Array]:
@@ -182,7 +214,9 @@ def _shown_feasible(result: Result, form: StandardForm) -> bool | None:
             found += [array for t in costs.nonsmooth for array in (t.scale, t.shift, t.parameters)]
         return found
 
-    old, new = arrays(result._translation.form) if result._translation else [], arrays(form)
+    if not result or not result._translation:
+        return None
+    old, new = arrays(result._translation.form), arrays(form)
     if len(old) != len(new) or not all(map(np.array_equal, old, new)):
         return None
     return result._is_feasible
@@ -207,8 +241,7 @@ def explain(
     return _Lesson(declaration, sign).tell(schedule, result, has_network)
 
 
-def view(title: str, declaration: Declaration, sign: float | None = None) -> str:
-    """HTML for a notebook: a problem as declared or, without a sign, its agents alone."""
-    declared = Declared(SymbolTable(declaration))
-    blocks = declared.agents() if sign is None else declared.problem(sign)
-    return as_html.write([Section(title, _Definitions().inserted(blocks))])
+def view(title: str, declaration: Declaration, sign: float = 1.0) -> str:
+    """HTML for a notebook: a problem as declared, or one agent's own."""
+    blocks = _Lesson(declaration, sign).declared()
+    return as_html.write([Section(title, Definitions().inserted(blocks))])

@@ -62,7 +62,8 @@ class Linear:
         return len(self.shape)
 
     def qualified(self, shown: Math) -> Math:
-        return n.row(shown, n.words(" for some "), n.INDEX) if self.is_for_some else shown
+        index = self.columns.glossary.index
+        return n.row(shown, n.words(" for some "), index) if self.is_for_some else shown
 
     def data(self, values: Array) -> tuple[Expr, int]:
         """One number for each row."""
@@ -120,13 +121,13 @@ class Linear:
             )
             yield whole.times(a.piece(unknown.stem))
         else:
-            yield a.summed(found.times(symbol))
+            yield a.summed(found.times(symbol), unknown.group.index)
 
     def formula(self) -> Expr:
         shown = self.unknowns[: 2 * a.MOST_SUMMANDS]
         terms = [part for unknown in shown for part in self._parts(unknown)]
-        if not all(map(a.is_negative, terms[:-1])):
-            terms[:-1] = sorted(terms[:-1], key=a.is_negative)
+        added = sum(unknown.kind != "variable" for unknown in shown[-1:])  # It stays at the end.
+        terms[: len(terms) - added] = sorted(terms[: len(terms) - added], key=a.is_negative)
         linear = a.chained(terms, is_partial=self.is_partial)
         return linear + a.chained([self.data(self.affine.offset)[0]])
 

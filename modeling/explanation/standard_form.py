@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
+from asynppg.backend.operators import formula as bytecode
 from asynppg.backend.problem.curvature import agent_constants
 from asynppg.backend.problem.form import StandardForm
 from asynppg.modeling.explanation.columns import Unknown, distinct
+from asynppg.modeling.explanation.formulas.alphabet import Alphabet
 from asynppg.modeling.explanation.formulas.functions import WITH_BOX
-from asynppg.modeling.explanation.formulas.symbol_table import Group
-from asynppg.modeling.explanation.rewriting import extent
+from asynppg.modeling.explanation.formulas.symbol_table import Group, Source
 from asynppg.modeling.explanation.statements import CLIP, FIXED, Rule, Statements
 from asynppg.modeling.explanation.terms import LOCAL_SOLVE, Summand
+from asynppg.modeling.explanation.whole_problem import WholeProblem
+from asynppg.modeling.explanation.wording import Cost
 from asynppg.modeling.rendering import algebra as a
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.as_text import WIDTH, column_widths
@@ -23,16 +26,32 @@ from asynppg.modeling.rendering.document import (
     Cell,
     Display,
     Line,
-    Paragraph,
+    Row,
     Table,
     cell,
+    formulas_in,
+    labelled,
     sum_cell,
 )
 from asynppg.modeling.rendering.notation import Math
 from asynppg.modeling.rendering.phrases import counted
-from asynppg.modeling.rendering.prose import formula, prose
 
 _MOST_BLOCK_COLUMNS, _MOST_BLOCK_ROWS = 10, 14
+
+
+def extent(values: Array, digits: int = 4) -> Line:
+    """One number, or the least and the greatest of many."""
+    least, most = (n.number(float(end), digits) for end in (values.min(), values.max()))
+    return [least] if least == most else [least, " to ", most]
+
+
+def general_form(alphabet: Alphabet, constant: float = 0.0) -> list[Row]:
+    cost = n.summed(alphabet["i"], alphabet.formula("f_i(x_i) + h_i(x_i)"))
+    loads = n.summed(alphabet["i"], a.beside(*map(alphabet.formula, ("A_i", "x_i"))))
+    return [
+        Row(n.added([cost, n.number(constant)]) if constant else cost, "minimize"),
+        Row(n.related(alphabet.formula("A x"), "=", loads, "=", n.ZERO), "subject to"),
+    ]
 
 
 class Holding(NamedTuple):
@@ -40,28 +59,34 @@ class Holding(NamedTuple):
 
     label: Line
     unknowns: list[Math]
+    costs: list[Cost]
+    #: What its prox is made of.
     summands: list[Summand]
     #: Whose constants it shows. None for shared terms that some members of a group hold.
     agents: Array | None
 
 
 class P1:
-    def __init__(self, statements: Statements, form: StandardForm) -> None:
-        self.statements, self.form = statements, form
-        self.columns, self.symbol_table = statements.columns, statements.columns.symbol_table
+    """`told` has the agents' sets as the lesson tells them, and `solved` as the solver has them."""
+
+    def __init__(
+        self, whole: WholeProblem, told: Statements, solved: Statements, form: StandardForm
+    ) -> None:
+        self._whole, self.told, self.solved, self.form = whole, told, solved, form
+        self.columns, self.symbol_table = told.columns, told.columns.symbol_table
+        self.alphabet = self.symbol_table.alphabet
         self.lipschitz, self.mu = agent_constants(form.costs, form.owner, form.agent_count)
         self._unnamed_holders = distinct(form.owner[self.columns.unknown_of < 0])
 
     @cached_property
     def rules(self) -> list[tuple[Rule, Math]]:
         """The rows of A x = 0, each with the symbol of its price."""
-        sources = self.symbol_table.sources
-        rules = [rule for source in sources for rule in self.statements.rules(source)]
-        is_alone = len(rules) == 1 and not len(self.statements.unshown_rows())
+        rules = [rule for source in self.symbol_table.sources for rule in self.told.rules(source)]
+        is_alone = len(rules) == 1 and not len(self.told.unshown_rows())
         prices = []
         for number, rule in enumerate(rules, 1):
-            price = formula("λ" if is_alone else f"λ_{{{number}}}")
-            prices.append(n.subscript(price, n.INDEX) if rule.body.group else price)
+            price = self.alphabet.formula("λ" if is_alone else f"λ_{{{number}}}")
+            prices.append(n.subscript(price, rule.body.group.index) if rule.body.group else price)
         return list(zip(rules, prices))
 
     def holder(self, agents: Array) -> str:
@@ -69,45 +94,83 @@ class P1:
             self.symbol_table.declaration.agent_name(agents[0]) if len(agents) == 1 else "several"
         )
 
+    def prox_parts(self, sources: Sequence[Source], agents: Array | None = None) -> list[Summand]:
+        """All summands as the solver has them. Local rows are among them, with no formula."""
+        rules = (rule for source in sources for rule in self.solved.local_rules(source, agents))
+        rows = [Summand(None, LOCAL_SOLVE, [rule.body]) for rule in rules]
+        return self.solved.summands(sources, agents) + rows
+
     def _holdings(self, group: Group) -> list[Holding]:
-        statements, agents = self.statements, group.agents
-        own = [u.symbol for source in group.sources for u in statements.unknowns(source)]
-        summands = statements.summands(group.sources)
-        taken, shared = [], statements.summands(self.symbol_table.shared, agents)
-        for source in self.symbol_table.shared:
-            for unknown in statements.unknowns(source):
+        told, agents, shared = self.told, group.agents, self.symbol_table.shared
+        unknowns = [u.symbol for source in group.sources for u in told.unknowns(source)]
+        costs = self._whole.costs(group)
+        if indicator := self._whole.indicator(group):
+            costs.append(Cost(indicator, group.is_indexed, is_smooth=False))
+        taken = list(map(Cost.of, told.summands(shared, agents)))
+        extra = Holding([], [], taken, self.prox_parts(shared, agents), None)
+        holders = [np.zeros(0, dtype=int)]
+        for source in shared:
+            rules = told.local_rules(source, agents)
+            extra.costs.extend(Cost(n.indicator(rule.shown), False, False) for rule in rules)
+            holders.append(told.holders(source))
+            for unknown in told.unknowns(source):
                 held = unknown.columns[np.isin(self.form.owner[unknown.columns], agents)]
                 if len(held):
-                    taken.append(a.typeset(statements.entries(unknown, held).formula()))
-        dots = [n.DOTS] if np.isin(agents, self._unnamed_holders).any() else []
-        if not group.is_indexed or not (taken or shared):
-            return [Holding(group.label, own + taken + dots, summands + shared, agents)]
-        extra = Holding(["some of them, also"], taken, shared, None)
-        return [Holding(group.label, own + dots, summands, agents), extra]
+                    extra.unknowns.append(a.typeset(told.entries(unknown, held).formula()))
+                    holders.append(self.form.owner[held])
+        own = Holding(group.label, unknowns, costs, self.prox_parts(group.sources), agents)
+        if not group.is_indexed:
+            own.unknowns.extend(extra.unknowns)
+            own.costs.extend(extra.costs)
+            own.summands.extend(extra.summands)
+        own.unknowns.extend([n.DOTS] * bool(np.isin(agents, self._unnamed_holders).any()))
+        if not group.is_indexed or not (extra.unknowns or extra.costs):
+            return [own]
+        some = np.intersect1d(np.concatenate(holders), agents)
+        label = f"{self.holder(some)}, also" if len(some) == 1 else "split among them"
+        return [own, extra._replace(label=[label])]
+
+    def _header(self, *titles: str) -> list[Line]:
+        return list(map(self.alphabet.prose, titles))
 
     def _functions(self, holdings: Sequence[Holding]) -> Table:
-        unshown = [self.statements.unshown_holders(smooth=smooth) for smooth in (True, False)]
+        unshown = [self.told.unshown_holders(smooth=smooth) for smooth in (True, False)]
         rows = []
-        for label, unknowns, summands, agents in holdings:
+        for label, unknowns, costs, _, agents in holdings:
             cells: list[Cell] = [[label], [[n.listed(unknowns)]] if unknowns else []]
             for is_smooth, others in zip((True, False), unshown):
-                terms = [each.formula for each in summands if bool(each.prox) != is_smooth]
-                shown = [a.typeset(term) for term in terms[: a.MOST_SUMMANDS]]
+                terms = [cost.shown for cost in costs if cost.is_smooth == is_smooth]
                 has_others = agents is not None and np.isin(agents, others).any()
-                if has_others or len(shown) < len(terms):
-                    shown.append(n.DOTS)
-                cells.append(sum_cell(shown))
+                is_cut = has_others or len(terms) > a.MOST_SUMMANDS
+                cells.append(sum_cell(terms[: a.MOST_SUMMANDS] + [n.DOTS] * bool(is_cut)))
             rows.append(cells)
-        return Table([["agent"], prose("$x_i$"), prose("$f_i$"), prose("$h_i$")], rows)
+        return Table(self._header("agent", "$x_i$", "$f_i$", "$h_i$"), rows)
 
     def _constants(self, holdings: Sequence[Holding]) -> Table:
-        rows = []
-        for label, unknowns, summands, agents in holdings:
+        unshown, rows = self.solved.unshown_holders(smooth=False), []
+        for label, unknowns, _, summands, agents in holdings:
             cells: list[Cell] = [[label], _proxes(summands, len(unknowns)), [], []]
             if agents is not None:
                 cells[2:] = [[extent(values[agents])] for values in (self.lipschitz, self.mu)]
+                if np.isin(agents, unshown).any():
+                    cells[1] = [["not shown"]]
             rows.append(cells)
-        return Table([["agent"], prose("prox of $h_i$"), prose("$L_i$"), prose("$μ_i$")], rows)
+        return Table(self._header("agent", "prox of $h_i$", "$L_i$", "$μ_i$"), rows)
+
+    def formula_constants(self) -> Table | None:
+        """The bounds on the curvature of each SymPy term."""
+        columns, rows = self.columns, []
+        for term in self.told.model.terms:
+            for source in (
+                columns.sources(term.origin) if bytecode.is_formula(term.operator) else ()
+            ):
+                chosen = columns.source_of[term.origin] == source.number
+                weight = term.weight[chosen]
+                least = weight * bytecode.least_curvature(term.parameters[chosen])
+                label = source.group.label if source.group else ["shared"]
+                shown = columns.declared.cost(source)[0]
+                rows.append([[label], cell(shown), [extent(weight)], [extent(least)]])
+        return Table(self._header("whose", "term", "$L$", "$μ$"), rows) if rows else None
 
     def _block_columns(self) -> list[tuple[Unknown, int | None]]:
         """The unknowns in A by their holders, with a group's members apart if there is room."""
@@ -151,62 +214,77 @@ class P1:
             [[group.label], *([extent(each[group.agents], 6)] for each in sizes)]
             for group in self.symbol_table.groups
         ]
-        return Table([["agent"], prose("columns of $A_i$"), ["nonzeros"]], rows)
+        return Table(self._header("agent", "columns of $A_i$", "nonzeros"), rows)
 
-    def _matrix(self) -> list[Block]:
+    def _equation(self, rule: Rule) -> Math:
+        """In the user's words, if no step has touched all the turns of a loop."""
+        source = rule.source
+        is_whole = source.loop and len(self.told.rules(source)) == 1
+        return self._whole.wording[source].coupling[0] if is_whole else rule.shown
+
+    def matrix(self) -> list[Block]:
         (height, width), entries = self.form.A.shape, self.form.A.nnz
+        paragraph = self.alphabet.paragraph
         if not height:
-            return [Paragraph(prose("No row couples the agents, so $A$ is empty."))]
+            return [paragraph("No row couples the agents, so $A$ is empty.")]
         size = f"$A$ has {counted(height, 'row')}, {counted(width, 'column')} and "
         size += f"{counted(entries, 'nonzero')}. "
         rows: list[list[Cell]] = [
-            [[[price]], [[rule.shown]], [[f"{rule.body.affine.size:,}"]]]
+            [[[price]], [[self._equation(rule)]], [[f"{rule.body.affine.size:,}"]]]
             for rule, price in self.rules
         ]
-        if unshown := len(self.statements.unshown_rows()):
+        if unshown := len(self.told.unshown_rows()):
             rows.append([[[n.DOTS]], [["not shown"]], [[f"{unshown:,}"]]])
         blocks: list[Block] = [
-            Paragraph(prose(size + "Each row of $A x = 0$ has a price, its multiplier:")),
+            paragraph(size + "Each row has a price, its multiplier, and $λ$ holds them all:"),
             Table([["price"], ["equation"], ["rows"]], rows),
         ]
         columns = self._block_columns()
         is_complete = not unshown and not any(rule.body.is_partial for rule, _ in self.rules)
         is_small = len(columns) <= _MOST_BLOCK_COLUMNS and len(self.rules) <= _MOST_BLOCK_ROWS
-        words = "In blocks, where $A_i$ is made of the columns that agent $i$ holds:"
         table = self._block_table(columns) if is_complete and is_small else None
         if table is None or sum(column_widths(table)) + 3 * len(table.header) > WIDTH:
-            words = "The block $A_i$ is made of the columns that agent $i$ holds. Their sizes:"
-            table = self._block_sizes()
-        return [*blocks, Paragraph(prose(words)), table]
+            return [*blocks, paragraph("The sizes of the agents' blocks:"), self._block_sizes()]
+        identity = self.alphabet["I"]
+        has_identity = any(identity.latex in shown.latex for shown in formulas_in(table))
+        words = ", where $I$ is an identity matrix:" if has_identity else ":"
+        return [*blocks, paragraph("The same $A$ in blocks" + words), table]
 
-    def blocks(self) -> list[Block]:
-        each = n.summed(n.INDEX, formula("f_i(x_i) + h_i(x_i)"))
-        if constant := self.statements.model.constant:
-            each = n.related(each, "−" if constant < 0 else "+", n.number(abs(constant)))
-        rows = n.related(
-            formula("A x"),
-            "=",
-            n.summed(n.INDEX, a.beside(formula("A_i"), formula("x_i"))),
-            "=",
-            n.ZERO,
-        )
-        holdings = [
-            holding for group in self.symbol_table.groups for holding in self._holdings(group)
-        ]
+    @cached_property
+    def _all_holdings(self) -> list[Holding]:
+        return [holding for group in self.symbol_table.groups for holding in self._holdings(group)]
+
+    def problem(self) -> list[Block]:
+        constant, sets = self.told.model.constant, labelled("where", self._whole.sets())
         meaning = (
-            "Agent $i$ holds the vector $x_i$. It follows the gradient of the smooth part $f_i$ of "
-            "its cost, and meets the rest, $h_i$, through a prox. Only linear rows link the agents."
+            "Each agent's smooth terms now form its $f_i$, and all the others, indicators "
+            "included, its $h_i$. Terms are only regrouped, so the optimum stays."
         )
         if constant:
-            meaning += " The constant parts of the costs are gathered in the last number."
-        curvature = "The curvature of $f_i$ lies between $μ_i$ and $L_i$:"
+            meaning += " The number that is added gathers the constant parts of the costs."
         return [
-            Display([("minimize", each), ("subject to", rows)]),
-            Paragraph(prose(meaning)),
-            self._functions(holdings),
-            Paragraph(prose(curvature)),
-            self._constants(holdings),
-            *self._matrix(),
+            self.alphabet.paragraph(meaning),
+            Display(general_form(self.alphabet, constant)),
+            self._functions(self._all_holdings),
+            *([Display(sets)] if sets else []),
+        ]
+
+    def proxes(self) -> list[Block]:
+        alphabet = self.alphabet
+        distance = n.superscript(alphabet.formula("‖x_i - v‖"), n.number(2))
+        value = n.added(
+            [alphabet.formula("h_i(x_i)"), n.fraction(distance, alphabet.formula("2 η"))]
+        )
+        least = n.row(alphabet.formula("argmin_{x_i}"), n.SPACE, n.fenced(value))
+        return [
+            alphabet.paragraph(
+                "An agent follows the gradient of $f_i$, and meets $h_i$ through its proximal "
+                "operator, or prox. For a step length $η$, that lowers $h_i$ while staying near a "
+                "given point $v$. For an indicator, it is the projection onto the set:"
+            ),
+            Display([Row(n.related(alphabet.formula("prox_{η h_i}(v)"), "=", least))]),
+            alphabet.paragraph("The curvature of $f_i$ is at least $μ_i$ and at most $L_i$:"),
+            self._constants(self._all_holdings),
         ]
 
 
@@ -246,5 +324,5 @@ def _proxes(summands: Sequence[Summand], unknowns: int) -> Cell:
         symbols = (unknown.symbol for part in each.arguments for unknown in part.unknowns)
         targets.setdefault(each.prox, {}).update(dict.fromkeys(symbols))
     if unknowns <= 1 or not targets:
-        return cell(*targets or ["identity"])
+        return cell(*targets or ["changes nothing"])
     return [[n.listed(symbols), f": {prox}"] for prox, symbols in targets.items()]

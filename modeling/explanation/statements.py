@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,24 +15,30 @@ from asynppg.modeling.explanation.formulas.glossary import LONGEST_INLINE
 from asynppg.modeling.explanation.formulas.indexing import span
 from asynppg.modeling.explanation.formulas.symbol_table import Source
 from asynppg.modeling.explanation.linear import Linear
-from asynppg.modeling.explanation.terms import LOCAL_SOLVE, Blocks, Summand, between, write_term
+from asynppg.modeling.explanation.terms import Blocks, Summand, between, write_term
 from asynppg.modeling.rendering import algebra as a
-from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.notation import Math
 from asynppg.translators.ir.affine import Affine, stack
 from asynppg.translators.ir.model import Model, Rows
 
-_MOST_PATTERNS = 4
+_MOST_PATTERNS, _MOST_EDGES = 4, 8
 #: The prox of a box, and of a box that is one point.
 CLIP, FIXED = "clip", "a fixed value"
 
 
-class Rule(NamedTuple):
-    """Some rows of the model."""
+@dataclass
+class Rule:
+    """Some rows of the model, lower <= body <= upper."""
 
     source: Source
-    shown: Math
     body: Linear
+    lower: Array
+    upper: Array
+
+    @functools.cached_property
+    def shown(self) -> Math:
+        """Only once it is asked for, since its data takes letters."""
+        return self.body.qualified(between(self.body, self.lower, self.upper))
 
 
 class _Table(NamedTuple):
@@ -61,11 +68,13 @@ class Statements:
         self.columns, self.model = columns, model
         self._term_sources = [columns.source_of[term.origin] for term in model.terms]
         self._term_owners = [term.owners(model.owner)[0] for term in model.terms]
+        self._term_spans = [term.spans_agents(model.owner) for term in model.terms]
         self._coupling, self._local = (
             _Table(rows, columns.source_of[rows.origin], rows.owners(model.owner)[0])
             for rows in (model.rows, model.local)
         )
         self.rules = functools.cache(functools.partial(self._rules, self._coupling))
+        self.local_rules = functools.partial(self._rules, self._local)
         self._whole_summands = functools.cache(self._summands)
 
     def _by_member(self, source: Source, chosen: Array, owners: Array) -> tuple[Array, Array]:
@@ -94,10 +103,10 @@ class Statements:
         rows, chosen = table.rows, np.flatnonzero(table.sources == source.number)
         if agents is not None:
             chosen = chosen[np.isin(table.owners[chosen], agents)]
-        if source.role == "attribute":  # An infinite end of `bounds=` is no constraint.
-            chosen = chosen[np.isfinite(rows.lower[chosen]) | np.isfinite(rows.upper[chosen])]
         sorts = 4 * self._patterns(rows.body, chosen, 1)
         sorts += np.isfinite(rows.lower[chosen]) + 2 * np.isfinite(rows.upper[chosen])
+        if source.loop and not source.loop.is_range and source.loop.turns <= _MOST_EDGES:
+            sorts += 4 * _MOST_PATTERNS * np.unique(rows.origin[chosen], return_inverse=True)[1]
         rules = []
         for sort in distinct(sorts):
             places, member = self._by_member(source, chosen[sorts == sort], table.owners)
@@ -111,22 +120,35 @@ class Statements:
         is_positive = (body.values > 0).all()
         if (is_negative or (is_mirrored and not is_positive)) and (lower != upper).any():
             body, lower, upper = -body, -upper, -lower
-        linear = Linear(self.columns, body, indexed_group(source), member)
-        return Rule(source, linear.qualified(between(linear, lower, upper)), linear)
+        return Rule(source, Linear(self.columns, body, indexed_group(source), member), lower, upper)
 
     def _terms(self, source: Source, agents: Array | None = None) -> Iterator[Summand]:
-        for term, sources, owners in zip(self.model.terms, self._term_sources, self._term_owners):
+        tables = zip(self.model.terms, self._term_sources, self._term_owners, self._term_spans)
+        for term, sources, owners, spans in tables:
             chosen = np.flatnonzero(sources == source.number)
             if agents is not None:
                 chosen = chosen[np.isin(owners[chosen], agents)]
-            patterns = self._patterns(term.argument, chosen, term.size)
+            patterns = 2 * self._patterns(term.argument, chosen, term.size)
+            patterns += spans[chosen] & term.operator.is_set
             for pattern in distinct(patterns):
                 blocks, member = self._by_member(source, chosen[patterns == pattern], owners)
                 found = Blocks(self.columns, term, indexed_group(source), blocks, member)
-                yield from (summand.qualified() for summand in write_term(found))
+                for summand in write_term(found):
+                    yield summand.qualified()._replace(spans_agents=bool(pattern % 2))
         yield from self._quadratics(source, agents)
-        for rule in self._rules(self._local, source, agents):
-            yield Summand(a.piece(n.indicator(rule.shown)), LOCAL_SOLVE, [rule.body])
+
+    def holders(self, source: Source) -> Array:
+        """The agents that have its terms and its local constraints. None while a term has two."""
+        found = [self._local.owners[self._local.sources == source.number]]
+        found += [self.model.owner[u.columns] for u in self.unknowns(source) if u.kind == "slack"]
+        tables = zip(self.model.terms, self._term_sources, self._term_owners, self._term_spans)
+        for term, sources, owners, spans in tables:
+            own = sources == source.number
+            if (own & spans).any() and not term.operator.is_set:
+                return np.zeros(0, dtype=int)
+            found.append(owners[own & ~spans])
+        agents = distinct(np.concatenate(found))
+        return agents[agents >= 0]
 
     def _quadratics(self, source: Source, agents: Array | None) -> Iterator[Summand]:
         own = [
@@ -137,10 +159,9 @@ class Statements:
                 q for q in own if np.isin(self.model.owner[q.argument.columns[:1]], agents).all()
             ]
         group = indexed_group(source)
-        is_family = (
-            group is not None and len(own) % len(group.agents) == 0 and len(source.items) > 1
-        )
-        each = len(own) // len(source.items) if is_family else len(own)
+        count = len(group.parties) if group else 1
+        is_family = count > 1 and len(own) % count == 0
+        each = len(own) // count if is_family else len(own)
         for turn in range(each):
             forms = own[turn::each]
             argument = stack([form.argument for form in forms])
@@ -188,7 +209,7 @@ class Statements:
         else:
             condition = between(linear, lower, upper)
         prox = FIXED if len(bounded) == len(held) and (lower == upper).all() else CLIP
-        yield Summand(a.piece(n.indicator(condition)), prox, [linear])
+        yield Summand(a.indicator(condition), prox, [linear])
 
     def _share_of_box(self, unknown: Unknown, columns: Array) -> Math:
         """Evenly spaced entries, whose bounds keep the names that they have for the whole."""
@@ -227,6 +248,12 @@ class Statements:
                 self._local.owners[self._local.sources < 0],
             ]
         return distinct(np.concatenate(found))
+
+    @property
+    def has_local_constraints(self) -> bool:
+        tables = zip(self.model.terms, self._term_spans)
+        has_sets = any(term.operator.is_set and not spans.all() for term, spans in tables)
+        return has_sets or bool(self.model.local.body.size)
 
     def unshown_rows(self) -> Array:
         return np.flatnonzero(self._coupling.sources < 0)

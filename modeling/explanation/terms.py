@@ -39,13 +39,20 @@ class Summand(NamedTuple):
     gradient: Sequence[GradientTerm] | None = None
     #: If it is a multiple of the l1 norm of a whole unknown plus a constant: that multiple.
     threshold: Expr | None = None
+    spans_agents: bool = False
+
+    @property
+    def condition(self) -> Math | None:
+        """What it asks for, if it is an indicator."""
+        return getattr(self.formula, "condition", None)
 
     def qualified(self) -> "Summand":
         """With a note, and no gradient, if only some members of its group have it."""
         if not self.arguments[0].is_for_some:
             return self
-        shown = self.arguments[0].qualified(a.typeset(self.formula))
-        return self._replace(formula=a.piece(shown), gradient=None)
+        shown = self.arguments[0].qualified(self.condition or a.typeset(self.formula))
+        formula = a.indicator(shown) if self.condition else a.piece(shown)
+        return self._replace(formula=formula, gradient=None)
 
 
 def between(body: Linear, lower: Array, upper: Array, key: str = "") -> Math:
@@ -164,7 +171,7 @@ def _by_entry(blocks: Blocks) -> Summand:
     operator, linear = blocks.term.operator, blocks.entries(0)
     shown = _entrywise(operator, linear, blocks.weight, blocks.first_parameter(linear))
     if operator is op.POWER and (blocks.parameters[:, 0] > 1).any():
-        shown += a.piece(n.indicator(a.relation(linear.formula(), "≥", 0)))
+        shown += a.indicator(a.relation(linear.formula(), "≥", 0))
     if operator is op.ABS and _is_whole(linear):
         return blocks.summand(shown, linear)._replace(threshold=linear.data(blocks.weight)[0])
     return _with_slope(blocks, shown, linear, linear)
@@ -194,7 +201,7 @@ def _changes(blocks: Blocks) -> Linear:
 def _ramps(blocks: Blocks) -> Summand:
     linear, (least, most) = _changes(blocks), limits(blocks.parameters)[2:]
     condition = between(linear, least.ravel(), most.ravel())
-    return blocks.summand(a.piece(n.indicator(condition)), linear)
+    return blocks.summand(a.indicator(condition), linear)
 
 
 def _variation(blocks: Blocks) -> Summand:
@@ -225,7 +232,7 @@ def _sums(blocks: Blocks) -> Summand:
     block = np.arange(entries.size) // blocks.term.size
     linear = blocks.linear(entries.summed(block, len(blocks.chosen)))
     condition = between(linear, blocks.parameters[:, 1], blocks.parameters[:, 2])
-    return blocks.summand(a.piece(n.indicator(condition)), linear)
+    return blocks.summand(a.indicator(condition), linear)
 
 
 def _cones(blocks: Blocks) -> Summand:
@@ -239,11 +246,13 @@ def _one_block(blocks: Blocks) -> Summand:
     if operator is op.SECOND_ORDER_CONE:
         rest = blocks.entries(1, size)
         condition = a.relation(atoms.euclidean(rest.formula(), rest.ndim), "≤", heads.formula())
-        return blocks.summand(a.piece(n.indicator(condition)), heads, rest)
+        return blocks.summand(a.indicator(condition), heads, rest)
     if operator in (op.L1_BALL, op.L2_BALL):
         return _ball(blocks, heads)
     linear = blocks.entries(0, size)
     each = functions.write(operator, linear.formula(), linear.ndim, blocks.first_parameter(heads))
+    if operator.is_set:
+        return blocks.summand(each, linear)
     return _with_slope(blocks, _weighted(heads, blocks.weight, each), heads, linear)
 
 
@@ -264,10 +273,15 @@ def _many_blocks(blocks: Blocks) -> Summand:
     size, write = blocks.term.size, functools.partial(functions.write, blocks.term.operator)
     heads, linear = blocks.entries(0), blocks.entries(0, size)
     whole = linear.formula() if linear.ndim == 1 else a.call("vec", linear.formula())
-    each = write(indexed(whole, f"{size}k:{size}k+{size}"), 1, blocks.first_parameter(heads))
+    letter = blocks.columns.glossary.alphabet["r"]
+    block = indexed(whole, f"{size}{letter.text}:{size}{letter.text}+{size}")
+    each = write(block, 1, blocks.first_parameter(heads))
+    if blocks.term.operator.is_set:
+        every = n.row(n.words("every "), letter)
+        return blocks.summand(a.indicator(n.quantified(each.condition, every)), linear)
     factor, axes = heads.data(blocks.weight)
-    weighted = a.product(indexed(factor, "k"), each) if axes else factor * each
-    return blocks.summand(a.summed(weighted, n.letter("k")), linear)
+    weighted = a.product(indexed(factor, letter.text), each) if axes else factor * each
+    return blocks.summand(a.summed(weighted, letter), linear)
 
 
 _SPECIAL = {

@@ -24,11 +24,19 @@ class Piece(sympy.Dummy):
 
     shown: Math
     is_data: bool
+    #: If it is an indicator, what that asks for.
+    condition: Math | None = None
 
 
 def piece(shown: Math, *, is_data: bool = False) -> Expr:
     made = Piece()
     made.shown, made.is_data = shown, is_data
+    return made
+
+
+def indicator(condition: Math) -> Expr:
+    made = piece(n.indicator(condition))
+    made.condition = condition
     return made
 
 
@@ -173,10 +181,6 @@ def power(base: Expr, exponent: Expr) -> Expr:
     return whole(base) ** exponent
 
 
-def positive_part(argument: Expr) -> Expr:
-    return call("max", argument, 0)
-
-
 def transposed(argument: Expr) -> Expr:
     factor, rest = factored(argument)
     return factor * piece(n.transposed(rest))
@@ -212,9 +216,9 @@ def added_up(argument: Expr, ndim: int) -> Expr:
     return factor * piece(shown)
 
 
-def summed(argument: Expr, index: Math = n.INDEX) -> Expr:
+def summed(argument: Expr, index: Math, last: Math | None = None) -> Expr:
     factor, rest = factored(argument)
-    return factor * piece(n.summed(index, rest))
+    return factor * piece(n.summed(index, rest, last))
 
 
 def relation(*parts: Expr | str) -> Math:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from asynppg.modeling.rendering.document import Block, Display, Line, Paragraph, Section
 from asynppg.modeling.rendering.escaping import one_line
-from asynppg.modeling.rendering.notation import BREAK, Math
+from asynppg.modeling.rendering.notation import BREAK, POINTER, Math, marked
 
 #: A formula of no more characters than this stays on one line.
 _UNBROKEN = 24
 STYLE = """<style>
-.asynppg { max-width: 62em; line-height: 1.5 }
+.asynppg { max-width: 62em; line-height: 1.5; overflow-wrap: break-word }
 .asynppg math { font-size: 1.1em; font-family: "Latin Modern Math", "STIX Two Math",
   "Cambria Math", math }
 .asynppg .entry { text-align: right; text-align: -webkit-right; padding: 0.1em 0.35em }
@@ -23,15 +23,18 @@ STYLE = """<style>
 .asynppg tr + tr > td { border-top: 1px solid #8883 }
 .asynppg td > div { padding-left: 1em; text-indent: -1em }
 .asynppg td math { text-indent: 0 }
-.asynppg .display { display: grid; grid-template-columns: auto 1fr; gap: 0.5em 1em;
-  align-items: baseline; padding: 0.4em 0 0.4em 1.5em }
+.asynppg table.display { border: 0; margin-left: 1em; font-size: 1em }
+.asynppg .display tr { background: none }
+.asynppg .display tr > td { border: 0; padding: 0.22em 0.4em }
+.asynppg .display .label { white-space: nowrap }
+.asynppg .display .note { padding-left: 2em; font-size: 0.85em; opacity: 0.7 }
 </style>"""
 
 
-def _math(formula: Math, attributes: str = "") -> str:
+def _math(formula: Math) -> str:
     is_short = len(formula.text) <= _UNBROKEN
     chunks = [formula.mathml.replace(BREAK, "")] if is_short else formula.mathml.split(BREAK)
-    return "<wbr>".join(f"<math{attributes}>{chunk}</math>" for chunk in chunks if chunk)
+    return "<wbr>".join(f"<math>{chunk}</math>" for chunk in chunks if chunk)
 
 
 def _line(line: Line) -> str:
@@ -44,12 +47,13 @@ def _block(block: Block) -> str:
     if isinstance(block, Paragraph):
         return f"<p>{_line(block.line)}</p>"
     if isinstance(block, Display):
-        large = ' displaystyle="true"'
         rows = "".join(
-            f"<div>{html.escape(label)}</div><div>{_math(formula, large)}</div>"
-            for label, formula in block.rows
+            f'<tr><td class="label">{html.escape(label)}</td>'
+            f"<td>{_math(marked(POINTER)) * formula.is_marked}</td>"
+            f'<td><div>{_math(formula)}</div></td><td class="note">{_line(note)}</td></tr>'
+            for formula, label, note in block.rows
         )
-        return f'<div class="wide display">{rows}</div>'
+        return f'<div class="wide"><table class="display">{rows}</table></div>'
     header = "".join(f"<th>{_line(title)}</th>" for title in block.header)
     body = ""
     for row in block.rows:

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from asynppg.modeling.rendering import escaping
-from asynppg.modeling.rendering.as_text import column_widths, plain
+from asynppg.modeling.rendering import escaping, extents
 from asynppg.modeling.rendering.document import (
     Block,
     Cell,
@@ -27,80 +26,71 @@ _PREAMBLE = r"""\documentclass[10pt]{article}
 \widowpenalty=10000
 \clubpenalty=10000
 \begin{document}"""
-#: About how many characters fill a line of a table.
-_LINE = 100
+#: About how many em of a table's type fill a line.
+_LINE = 50
 _GAP = 0.02
 #: A table with no more lines than this stays on one page.
 _UNBROKEN = 14
 
 
-def _line(line: Line) -> str:
+def line(parts: Line) -> str:
     return "".join(
-        escaping.latex(part) if isinstance(part, str) else f"${part.latex}$" for part in line
+        escaping.latex(part) if isinstance(part, str) else f"${part.latex}$" for part in parts
     )
 
 
-def _cell(cell: Cell) -> str:
-    return r"\par".join(rf"\hangindent=1em\strut {_line(line)}\strut" for line in cell or [[]])
+def cell_lines(cell: Cell) -> list[str]:
+    return list(map(line, cell))
 
 
-def _length(line: Line) -> int:
-    """In characters. One that has no glyph is written as its code point."""
-    return len(plain(line)) + len("U+0000]") * _line(line).count("[U+")
+def _boxes(rows: Sequence[Sequence[Cell]], room: float) -> list[str]:
+    """Each row as boxes side by side, which break across pages without any package."""
+    written = [list(map(cell_lines, cells)) for cells in rows]
+    needs = [
+        max((1.05 * extents.width(text) + 0.5 for cell in cells for text in cell), default=0)
+        / _LINE
+        for cells in zip(*written)
+    ]
+    shares = extents.shared_out(needs, room - _GAP * (len(needs) - 1))
+
+    def box(share: float, texts: list[str]) -> str:
+        lines = r"\par".join(rf"\hangindent=1em\strut {text}\strut" for text in texts or [""])
+        return rf"\parbox[t]{{{share:.3f}\linewidth}}{{\raggedright{lines}}}"
+
+    between = f"\\hspace{{{_GAP}\\linewidth}}%\n"
+    return [r"\noindent" + between.join(map(box, shares, cells)) + r"\par" for cells in written]
 
 
-def _shares(table: Table) -> list[float]:
-    """Each column's share of the line. Narrow columns get what they need, and wide ones wrap."""
-    needs = column_widths(table, _length)
-    wanted = [(1.1 * need + 1.5) / _LINE for need in needs]
-    room, shares = 0.995 - _GAP * (len(needs) - 1), [0.0] * len(needs)
-    for done, k in enumerate(sorted(range(len(needs)), key=needs.__getitem__)):
-        shares[k] = min(wanted[k], room / (len(needs) - done))
-        room -= shares[k]
-    return [share + room / len(shares) for share in shares]
+def _rows(boxes: Sequence[str], lines: int) -> str:
+    return (r"\nobreak" * (lines <= _UNBROKEN) + "\\vskip3pt\n").join(boxes)
 
 
 def _table(table: Table) -> str:
-    """Rows of boxes, which break across pages without any package."""
-    shares = _shares(table)
-
-    def boxes(cells: Sequence[Cell]) -> str:
-        written = (
-            rf"\parbox[t]{{{share:.3f}\linewidth}}{{\raggedright{_cell(cell)}}}"
-            for share, cell in zip(shares, cells)
-        )
-        return r"\noindent" + "\\hfill\n".join(written) + r"\par"
-
+    header, *rows = _boxes([[[title] for title in table.header], *table.rows], 0.99)
     rule = r"\nobreak\vskip2pt\hrule height {}pt\nobreak\vskip2pt".format
     lines = [
         r"\par\nobreak\medskip\begingroup\small\parskip=0pt",
         r"\hrule height 0.8pt\nobreak\vskip2pt",
+        header,
+        rule(0.4),
+        _rows(rows, sum(max(map(len, row)) for row in table.rows)),
+        rule(0.8),
+        # Glue after a penalty is no place for a page break, so one is offered.
+        r"\endgroup\penalty-50\medskip",
     ]
-    lines += [boxes([[title] for title in table.header]), rule(0.4)]
-    rows = map(boxes, table.rows)
-    is_short = sum(max(map(len, row)) for row in table.rows) <= _UNBROKEN
-    between = r"\nobreak\vskip3pt" if is_short else r"\vskip3pt"
-    # Glue after a penalty is no place for a page break, so one is offered.
-    lines += [f"{between}\n".join(rows), rule(0.8), r"\endgroup\penalty-50\medskip"]
     return "\n".join(lines)
 
 
 def _display(display: Display) -> str:
-    width = "6em" if any(label for label, _ in display.rows) else "0em"
-    lines = [
-        rf"\noindent\hangindent=8em\makebox[{width}][l]{{{escaping.latex(label)}}}"
-        rf"$\displaystyle {formula.latex}$\par"
-        for label, formula in display.rows
-    ]
-    # Not in a `quote`, where a line that wraps would lose its hanging indent.
-    opening = r"\par\nobreak\smallskip\begingroup\raggedright\leftskip=2.5em\parskip=0.4em"
-    return "\n".join([opening, *lines, r"\endgroup\medskip"])
+    opening = r"\par\nobreak\smallskip\begingroup\small\leftskip=0.03\linewidth\parskip=0pt"
+    rows = _rows(_boxes(display.cells(), 0.96), len(display.rows))
+    return "\n".join([opening, rows, r"\endgroup\medskip"])
 
 
-def _paragraph(line: Line) -> str:
+def _paragraph(parts: Line) -> str:
     """A long formula has too little stretch for a justified line."""
-    is_ragged = any(not isinstance(part, str) and len(part.text) > _LINE / 2 for part in line)
-    return rf"{{\raggedright {_line(line)}\par}}" if is_ragged else _line(line)
+    is_ragged = any(not isinstance(part, str) and len(part.text) > _LINE for part in parts)
+    return rf"{{\raggedright {line(parts)}\par}}" if is_ragged else line(parts)
 
 
 def _block(block: Block) -> str:

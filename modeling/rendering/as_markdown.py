@@ -11,7 +11,9 @@ _SPELLINGS = {
     rf"\begingroup{MARK} ": "",
     r"\endgroup": "",
     LATEX_BREAK: "",
+    escaping.LAST_RESORT: "",
     r"\\": r"\cr",
+    "\\ ": r"\enspace ",
     r"\,": r"\thinspace",
     r"\mathrel{<}": r"\lt",
     r"\mathrel{>}": r"\gt",
@@ -41,7 +43,7 @@ def _block(block: Block) -> str:
     if isinstance(block, Paragraph):
         return _line(block.line)
     if isinstance(block, Display):
-        lines = (f"{label} {_part(formula)}".strip() for label, formula in block.rows)
+        lines = (" &emsp; ".join(_line(line) for (line,) in row if line) for row in block.cells())
         return "\n>\n".join(f"> {line}" for line in lines)
     lines_of_table = [_row(map(_line, block.header)), _row("---" for _ in block.header)]
     lines_of_table += [_row("<br>".join(map(_line, cell)) for cell in row) for row in block.rows]

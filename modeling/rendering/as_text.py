@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from asynppg.modeling.rendering.console import legible
 from asynppg.modeling.rendering.document import Block, Display, Line, Paragraph, Section, Table
 from asynppg.modeling.rendering.escaping import one_line
+from asynppg.modeling.rendering.notation import POINTER
 from asynppg.modeling.rendering.tables import padded, text_width
 
 WIDTH = 100
@@ -15,6 +16,8 @@ _GAP = "   "
 _SHORT, _NARROWEST = 36, 32
 # A control character, which `one_line` leaves in no name.
 _TIE = "\0"
+#: An index, a short list in parentheses, or a quantifier.
+_TOGETHER = r"\[[^][]{,20}\]|\([^()]{,20}\)|(?<= )for .{,24}$"
 
 
 def plain(line: Line) -> str:
@@ -23,7 +26,10 @@ def plain(line: Line) -> str:
 
 def _tied(formula: str) -> str:
     """A short formula stays on one line. A long one breaks before a sign or after a comma."""
-    return re.sub(" " if len(formula) <= _SHORT else "(?<!,) (?![+−=≤≥] )", _TIE, formula)
+    if len(formula) <= _SHORT:
+        return formula.replace(" ", _TIE)
+    formula = re.sub(_TOGETHER, lambda found: found[0].replace(" ", _TIE), formula)
+    return re.sub("(?<!,) (?![+−=≤≥] |for)", _TIE, formula)
 
 
 def _unbroken(line: Line) -> str:
@@ -98,19 +104,33 @@ def _records(header: list[str], rows: list[list[list[str]]]) -> list[str]:
     return lines
 
 
+def _display(display: Display) -> list[str]:
+    """Notes stand in a column beside the formulas, or below them if they are too long for it."""
+    labels = max(len(row.label) + 1 if row.label else 0 for row in display.rows)
+    margin = 4 + labels + bool(labels)
+    notes = [legible(plain(row.note)) for row in display.rows]
+    beside = max((text_width(note) for note in notes if text_width(note) <= _SHORT), default=0)
+    room = WIDTH - (beside + len(_GAP) if beside else 0)
+    wrapped = []
+    for formula, label, note in display.rows:
+        head = f"   {label}".ljust(margin - 2) + (f"{POINTER.text} " if formula.is_marked else "  ")
+        width = room if note else WIDTH
+        wrapped.append(_wrapped(_tied(formula.text), head, " " * (margin + 6), width))
+    column = max((text_width(own[0]) for own, note in zip(wrapped, notes) if note), default=0)
+    lines = []
+    for own, note in zip(wrapped, notes):
+        first = padded(own[0], column) + _GAP + note
+        if text_width(first) <= WIDTH:
+            lines += [first.rstrip(), *own[1:]]
+        else:
+            lines += own + _wrapped(note, " " * (margin + 6), " " * (margin + 6))
+    return lines
+
+
 def _block(block: Block) -> list[str]:
     if isinstance(block, Paragraph):
         return _wrapped(_unbroken(block.line), "", "")
-    if isinstance(block, Display):
-        width = max(len(label) + 2 if label else 0 for label, _ in block.rows)
-        return [
-            line
-            for label, formula in block.rows
-            for line in _wrapped(
-                _tied(formula.text), "    " + label.ljust(width), " " * (width + 8)
-            )
-        ]
-    return _table(block)
+    return _display(block) if isinstance(block, Display) else _table(block)
 
 
 def write(sections: Sequence[Section]) -> str:

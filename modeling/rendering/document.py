@@ -1,9 +1,9 @@
 """The parts of a lesson, before they are written in any format."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
-from asynppg.modeling.rendering.notation import SUM, ZERO, Math, continued, row, signed
+from asynppg.modeling.rendering.notation import POINTER, ZERO, Math, added, continued, marked
 
 _LONGEST_SUM = 44
 
@@ -16,10 +16,27 @@ class Paragraph(NamedTuple):
     line: Line
 
 
-class Display(NamedTuple):
-    """Formulas set apart, each after a label that may be empty."""
+class Row(NamedTuple):
+    """A line of a display, with words to its left and a note to its right."""
 
-    rows: Sequence[tuple[str, Math]]
+    formula: Math
+    label: str = ""
+    note: Line = ()
+
+
+class Display(NamedTuple):
+    """Formulas set apart."""
+
+    rows: Sequence[Row]
+
+    def cells(self) -> list[list[Cell]]:
+        """As the rows of a table, without the columns that none of them uses."""
+        rows: list[list[Line]] = [
+            [[label] * bool(label), [marked(POINTER)] * formula.is_marked, [formula], note]
+            for formula, label, note in self.rows
+        ]
+        used = [k for k, column in enumerate(zip(*rows)) if any(column)]
+        return [[[lines[k]] for k in used] for lines in rows]
 
 
 class Table(NamedTuple):
@@ -44,20 +61,22 @@ def sum_cell(terms: Sequence[Math]) -> Cell:
     first, *others = terms or [ZERO]
     if sum(len(term.text) + 3 for term in terms) > _LONGEST_SUM:
         return cell(first, *map(continued, others))
-    return cell(row(first, *map(signed, others), binding=SUM))
+    return cell(added(terms))
 
 
-def pruned(table: Table) -> Table:
-    """Without the columns that are empty in every row."""
-    kept = [k for k in range(len(table.header)) if any(cells[k] for cells in table.rows)]
-    return Table(
-        [table.header[k] for k in kept], [[cells[k] for k in kept] for cells in table.rows]
-    )
+def labelled(label: str, rows: Iterable[Row]) -> list[Row]:
+    return [row._replace(label="" if k else label) for k, row in enumerate(rows)]
+
+
+def leads_in(block: Block) -> bool:
+    """Whether it ends in a colon, and so belongs with the next block."""
+    last = block.line[-1] if isinstance(block, Paragraph) else None
+    return isinstance(last, str) and last.endswith(":")
 
 
 def formulas_in(block: Block) -> list[Math]:
     if isinstance(block, Display):
-        return [formula for _, formula in block.rows]
+        return [each.formula for each in block.rows]
     if isinstance(block, Paragraph):
         lines = [block.line]
     else:

@@ -43,6 +43,17 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+#: Where a line of LaTeX may end inside a long name, if nothing else helps.
+LAST_RESORT = r"\penalty5000\relax "
+_LONGEST_WORD, _PIECE = 24, 8
+
+
+def in_pieces(name: str) -> list[str]:
+    """Whole, unless it is too long for a narrow column."""
+    if len(name) <= _LONGEST_WORD:
+        return [name]
+    name = unicodedata.normalize("NFC", name)
+    return [name[start : start + _PIECE] for start in range(0, len(name), _PIECE)]
 
 
 def one_line(text: str) -> str:
@@ -69,7 +80,11 @@ def _latex_character(character: str) -> str:
 
 def latex(text: str) -> str:
     """A character for which pdflatex has no glyph is written as its code point."""
-    written = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
+    words = unicodedata.normalize("NFC", one_line(text)).split(" ")
+    written = " ".join(
+        LAST_RESORT.join("".join(map(_latex_character, piece)) for piece in in_pieces(word))
+        for word in words
+    )
     return re.sub(r"(^|[ =])'(?=\S)", r"\1`", re.sub(r"([-'])(?=\1)", r"\1{}", written))
 
 

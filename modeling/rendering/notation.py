@@ -42,7 +42,7 @@ _FENCES = {
     "||": (r"\lvert ", r"\rvert "),
     "‖‖": (r"\lVert ", r"\rVert "),
 }
-_LETTERS = {name: letter for letter, name in escaping.GREEK.items()}
+GREEK_LETTERS = {name: letter for letter, name in escaping.GREEK.items()}
 _RAISED = dict(zip("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹", strict=True)) | {"ᵀ": "ᵀ"}
 
 
@@ -59,6 +59,10 @@ class Math:
     needs: tuple["Math", ...] = ()
     #: Its base and its subscript, if it is such a pair.
     lowered: tuple["Math", "Math"] | None = None
+
+    @property
+    def is_marked(self) -> bool:
+        return MARK in self.latex
 
     @property
     def element(self) -> str:
@@ -89,6 +93,11 @@ def sign(symbol: str) -> Math:
     return Math(f" {symbol} ", _SIGNS[symbol], mathml)
 
 
+def glyph(symbol: str) -> Math:
+    """A sign by itself, as when it is explained."""
+    return Math(symbol, f"{{{_SIGNS[symbol]}}}", f"<mi>{symbol}</mi>")
+
+
 def related(*parts: Math | str) -> Math:
     """Formulas with signs between them, such as `related(x, "≤", y)`."""
     return row(*(sign(part) if isinstance(part, str) else part for part in parts), binding=SUM)
@@ -96,7 +105,7 @@ def related(*parts: Math | str) -> Math:
 
 def letter(name: str) -> Math:
     """A Latin letter, or a Greek one by its name."""
-    name = _LETTERS.get(name, name)
+    name = GREEK_LETTERS.get(name, name)
     latex = "\\" + escaping.GREEK[name] if name in escaping.GREEK else name
     return Math(name, latex, f"<mi>{name}</mi>")
 
@@ -121,22 +130,22 @@ def words(text: str) -> Math:
 
 def identifier(name: str) -> Math:
     """A user's name for a variable. It stays text, and is typeset as one italic symbol."""
-    if name in _LETTERS or name in escaping.GREEK or re.fullmatch("[A-Za-z]", name):
+    if name in GREEK_LETTERS or name in escaping.GREEK or re.fullmatch("[A-Za-z]", name):
         return replace(letter(name), text=name)
     if numbered := re.fullmatch("([A-Za-z]+)_?([0-9]+|(?<=_)[A-Za-z])", name):
         script = literal(numbered[2]) if numbered[2].isdecimal() else letter(numbered[2])
         return replace(subscript(identifier(numbered[1]), script), text=name)
     name = escaping.one_line(name)
     mathml = f'<mi style="font-style:italic;white-space:pre">{html.escape(name)}</mi>'
-    if re.fullmatch("[A-Za-z0-9]+", name):
-        return Math(name, rf"\mathit{{{name}}}", mathml)
+    font = "mathit" if re.fullmatch("[A-Za-z0-9]+", name) else "textit"
+    pieces = (rf"\{font}{{{escaping.latex(piece)}}}" for piece in escaping.in_pieces(name))
     is_portable = bool(re.fullmatch("[A-Za-z0-9 ]+", name))
-    return Math(name, rf"\textit{{{escaping.latex(name)}}}", mathml, is_portable=is_portable)
+    return Math(name, escaping.LAST_RESORT.join(pieces), mathml, is_portable=is_portable)
 
 
 def literal(text: str) -> Math:
     """Digits and punctuation."""
-    latex = re.sub("[-:,]", r"{\g<0>}", text)
+    latex = re.sub("[-+:,]", r"{\g<0>}", text)
     return Math(text, latex, f"<mn>{text.replace('-', '−')}</mn>")
 
 
@@ -169,6 +178,12 @@ def fenced(inner: Math, pair: str = "()") -> Math:
     return _built([inner], pair[0] + inner.text + pair[1], left + inner.latex + right, mathml)
 
 
+def lone_fence(fence: str) -> Math:
+    """One of a pair of braces that stand on different lines."""
+    mathml = f'<mo stretchy="false" lspace="0" rspace="0">{fence}</mo>'
+    return Math(fence, _FENCES["{}"][fence == "}"], mathml)
+
+
 def unbroken(part: Math) -> Math:
     """On one line in a browser, which takes the first break it finds. TeX weighs them itself."""
     return replace(part, mathml=part.mathml.replace(BREAK, ""))
@@ -182,13 +197,28 @@ def listed(parts: Iterable[Math]) -> Math:
     return joined(COMMA, parts)
 
 
+def together(parts: Sequence[Math]) -> Math:
+    """One symbol by itself, or several in parentheses."""
+    return parts[0] if len(parts) == 1 else unbroken(fenced(listed(parts)))
+
+
+def counting(first: int, last: int) -> Math:
+    numbers = [literal(str(first)), DOTS, literal(str(last))]
+    return unbroken(listed(numbers if last > first + 1 else numbers[::2]))
+
+
+def quantified(condition: Math, over: Math) -> Math:
+    gap = Math("", rf"\ {LATEX_BREAK}", f'<mspace width="0.3em"></mspace>{BREAK}')
+    return row(condition, gap, words(" for "), unbroken(over), binding=SUM)
+
+
 def call(name: Math | str, *arguments: Math) -> Math:
     head = word(name) if isinstance(name, str) else name
     return row(head, fenced(listed(arguments)), binding=ATOM)
 
 
 def _script_text(script: Math) -> str:
-    is_short = re.fullmatch(r"[\w∞∗+.]+|\(.*\)", script.text)
+    is_short = re.fullmatch(r"(?:[^\W_]|[∞∗.])+|\(.*\)", script.text)
     return script.text if is_short else "{" + script.text.replace(", ", ",") + "}"
 
 
@@ -239,9 +269,10 @@ def norm(inner: Math, kind: str) -> Math:
     return replace(shown, text=f"‖{inner.text}‖{lowered}") if lowered else shown
 
 
-def summed(index: Math, body: Math) -> Math:
+def summed(index: Math, body: Math, last: Math | None = None) -> Math:
     sigma = Math("Σ", r"{\textstyle\sum}", '<mo largeop="false" lspace="0" rspace="0">∑</mo>')
-    return row(subscript(sigma, index), SPACE, tight(body, PRODUCT))
+    sigma = subscript(sigma, replace(index, text=index.text.replace(" = ", "=")))
+    return row(superscript(sigma, last) if last else sigma, SPACE, tight(body, PRODUCT))
 
 
 def reals(shape: Sequence[int]) -> Math:
@@ -272,11 +303,16 @@ def matrix(cells: Sequence[Sequence[Math]]) -> Math:
 
 
 def signed(term: Math) -> Math:
-    """A term of a sum, with its sign in front."""
-    if not term.text.startswith(MINUS.text) or not term.mathml.startswith(MINUS.mathml):
+    """A term of a sum, with its sign in front. That of a marked term stands inside the mark."""
+    if not term.text.startswith(MINUS.text):
         return row(sign("+"), term, binding=SUM)
-    mathml = sign("−").mathml + term.mathml.removeprefix(MINUS.mathml)
+    mathml = term.mathml.replace(MINUS.mathml, sign("−").mathml.replace(BREAK, ""), 1)
     return replace(term, text=f" − {term.text[1:]}", mathml=mathml)
+
+
+def added(terms: Sequence[Math]) -> Math:
+    first, *others = terms or [ZERO]
+    return row(first, *map(signed, others), binding=SUM) if others else first
 
 
 def continued(term: Math) -> Math:
@@ -286,7 +322,7 @@ def continued(term: Math) -> Math:
 
 
 def marked(part: Math) -> Math:
-    """In the colour of what is new, where the output has colours."""
+    """In the colour of what is new, where the output has colours. Its row gets a pointer."""
     chunks = (f'<mrow class="new">{chunk}</mrow>' for chunk in part.mathml.split(BREAK))
     latex = rf"\begingroup{MARK} {part.latex}\endgroup"
     return replace(part, latex=latex, mathml=BREAK.join(chunks), lowered=None)
@@ -295,13 +331,15 @@ def marked(part: Math) -> Math:
 SPACE = Math(" ", r"\,", '<mspace width="0.17em"></mspace>')
 NOTHING = Math("", "", "")
 COMMA = Math(", ", f",{LATEX_BREAK}", f'<mo form="infix">,</mo>{BREAK}')
+WIDE_COMMA = Math(", ", rf",\ {LATEX_BREAK}", f'<mo form="infix" rspace="0.6em">,</mo>{BREAK}')
 MINUS = Math("−", "-", '<mo form="prefix" lspace="0" rspace="0">−</mo>')
 DOTS = Math("…", r"\dots", "<mi>…</mi>")
 ONES = Math("𝟏", r"\mathbf{1}", "<mn>𝟏</mn>")
 REALS = Math("ℝ", r"\mathbb{R}", '<mi mathvariant="normal">ℝ</mi>')
-INDICATOR = Math("I", r"\mathbb{I}", '<mi mathvariant="normal">𝕀</mi>')
+INDICATOR = Math("𝕀", r"\mathbb{I}", '<mi mathvariant="normal">𝕀</mi>')
 ZERO = literal("0")
-INDEX = letter("i")
-CONE = Math("K", r"\mathcal{K}", "<mi>𝒦</mi>")
+CONE = Math("𝒦", r"\mathcal{K}", "<mi>𝒦</mi>")
 NABLA = Math("∇", r"\nabla", '<mi mathvariant="normal">∇</mi>')
+INDENT = Math("    ", r"\qquad", '<mspace width="2em"></mspace>')
+POINTER = Math("▸", r"\blacktriangleright", '<mi mathvariant="normal">▸</mi>')
 EMPTY = Math("", "{}", "<mrow></mrow>")

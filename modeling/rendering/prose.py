@@ -1,35 +1,31 @@
 """The lesson's own sentences, with their short formulas typeset."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.document import Line
 from asynppg.modeling.rendering.notation import Math
 
-_TOKEN = re.compile(r" ?(<=|>=|[-+=←∈≤≥]) ?|([_^])(\{.*?\}|\w)|(mu|prox|[^\W\d_])|([\d.]+|.)")
-_SIGNS = {"<=": "≤", ">=": "≥", "-": "−"}
-_MARKS = {" ": n.SPACE, ",": n.COMMA, "∇": n.NABLA}
-# The formulas in texts that the translator and the check of the assumptions write.
-_SYMBOL = r"(?:[fhL]_i|mu(?:_i)?|A x|[aB]'?x|g\(Bx \+ c\)|[b-zDHL0])"
-_FORMULA = re.compile(
-    rf"(?<![\w'.]){_SYMBOL}(?: (?:<=|>=|[-+=]) (?:\d+(?:\.\d+)?|{_SYMBOL}))*(?![\w']|\.\d)"
+_TOKEN = re.compile(
+    r" ?([-+=←∈≤≥]) ?|([_^])(\{.*?\}|\w)|‖(.*?)‖|(prox|argmin|[^\W\d_𝕀])|([\d.]+|.)",
 )
+_MARKS = {" ": n.SPACE, ",": n.COMMA, "∇": n.NABLA, "𝕀": n.INDICATOR}
 
 
-def formula(text: str) -> Math:
-    """From a short formula in plain text. x and A are those of P1, and so are bold."""
+def formula(text: str, symbols: Mapping[str, Math]) -> Math:
+    """From a short formula in plain text, with `symbols` in the place of its letters."""
     parts: list[Math] = []
-    for sign, script, scripted, name, other in _TOKEN.findall(text.replace(", ", ",")):
+    for sign, script, scripted, normed, name, other in _TOKEN.findall(text.replace(", ", ",")):
         if script:
             attach = n.subscript if script == "_" else n.superscript
-            parts.append(attach(parts.pop(), formula(scripted.strip("{}"))))
+            parts.append(attach(parts.pop(), formula(scripted.strip("{}"), symbols)))
         elif sign:
-            parts.append(n.sign(_SIGNS.get(sign, sign)))
-        elif name in ("x", "A"):
-            parts.append(n.bold(name))
+            parts.append(n.sign(sign.replace("-", "−")))
+        elif normed:
+            parts.append(n.fenced(formula(normed, symbols), "‖‖"))
         elif name:
-            parts.append(n.word(name) if name == "prox" else n.letter(name))
+            parts.append(n.word(name) if len(name) > 1 else symbols[name])
         elif other == "'":
             parts.append(n.transposed(parts.pop()))
         else:
@@ -37,16 +33,10 @@ def formula(text: str) -> Math:
     return parts[0] if len(parts) == 1 else n.row(*parts, binding=n.SUM)
 
 
-def prose(text: str) -> list[str | Math]:
+def prose(text: str, symbols: Mapping[str, Math]) -> list[str | Math]:
     """Formulas stand between dollar signs, so this is never for text with a user's names in it."""
-    return [formula(part) if k % 2 else part for k, part in enumerate(text.split("$")) if part]
-
-
-def typeset_symbols(text: str) -> list[str | Math]:
-    """Finds the formulas in a plain sentence, up to the first quoted name."""
-    quote = re.search(r"""(?<!\w)['"]|\$|$""", text)
-    head, tail = (text[: quote.start()], text[quote.start() :]) if quote else (text, "")
-    return [*prose(_FORMULA.sub(r"$\g<0>$", head)), tail]
+    parts = enumerate(text.split("$"))
+    return [formula(part, symbols) if k % 2 else part for k, part in parts if part]
 
 
 def enumerated(parts: Iterable[Line], last: str = " and ", comma: str = ", ") -> list[str | Math]:

@@ -1,16 +1,29 @@
 """Which of the paper's Assumptions 1 to 7 hold for a model and a network."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from asynppg.backend import operators as op
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.network import Network
-from asynppg.backend.problem.costs import Costs
+from asynppg.backend.operators.formula import is_formula
+from asynppg.backend.problem.costs import Costs, SmoothTerms
 from asynppg.backend.problem.curvature import agent_constants
+from asynppg.modeling.reference.interior import Interior, find_interior
 from asynppg.modeling.rendering.console import legible
+from asynppg.modeling.rendering.phrases import counted
 from asynppg.translators.ir.declaration import Declaration
 from asynppg.translators.reductions.chain import Translation
+from asynppg.translators.reductions.formulas import Formulas
+from asynppg.translators.reductions.screening import Screening
+
+STATES = {True: "holds", False: "fails", None: "not known"}
+_PLAIN = str.maketrans({"$": "", "μ": "mu", "≤": "<="})
+#: For an agent with more entries, a least eigenvalue of 0 may be a mere bound.
+_LARGEST_EXACT = 1500
 
 
 @dataclass(frozen=True)
@@ -23,8 +36,21 @@ class Assumption:
     detail: str
 
     def __str__(self) -> str:
-        state = {True: "holds", False: "fails", None: "is not checked"}[self.holds]
+        state = "is not known to hold" if self.holds is None else STATES[self.holds]
         return legible(f"Assumption {self.number} ({self.name}) {state}: {self.detail}")
+
+
+class Names(str):
+    """Agents' names, which stay text whatever they hold."""
+
+
+class Finding(NamedTuple):
+    """An `Assumption` whose formulas stand between dollar signs, for a lesson to typeset."""
+
+    number: int
+    name: str
+    holds: bool | None
+    reason: Sequence[str]
 
 
 def name_some(declaration: Declaration, agents: Array, most: int = 6) -> str:
@@ -40,47 +66,126 @@ def check_assumptions(
     mu: Array | None = None,
 ) -> tuple[Assumption, ...]:
     """`feasible` is what a solve has shown, and `mu` the agents' moduli if they are at hand."""
+
+    def plain(*parts: str) -> str:
+        return "".join(p if isinstance(p, Names) else p.translate(_PLAIN) for p in parts)
+
+    found = findings(translation, network, feasible, mu)
+    return tuple(Assumption(k, plain(name), holds, plain(*why)) for k, name, holds, why in found)
+
+
+def findings(
+    translation: Translation, network: Network, feasible: bool | None, mu: Array | None
+) -> list[Finding]:
     form, H, D = translation.form, network.slot_width, network.max_delay
     mu = agent_constants(form.costs, form.owner, form.agent_count)[1] if mu is None else mu
-    return (
-        Assumption(
-            1, "connectivity", True, "agents that share a row hear of each other in every slot."
-        ),
-        _convexity(translation, mu),
-        _qualification(translation, feasible),
-        Assumption(4, "uniform slots", True, f"every slot has H = {_ticks(H)}."),
-        Assumption(
-            5, "an update in every slot", True, "a clock that leaves an agent idle is refused."
-        ),
-        Assumption(6, "messages at slot starts", True, "prices change only when a slot starts."),
-        Assumption(
-            7, "bounded delay", True, f"states are at most D = {_ticks(D)} old, and D <= H."
-        ),
+    width, delay = (counted(count, "tick") for count in (H, D))
+    return [
+        Finding(1, "connectivity", True, ["agents that share a row hear of each other."]),
+        Finding(2, "smooth, strongly convex $f$", *_convexity(translation, mu)),
+        Finding(3, "constraint qualification", *_qualification(translation, feasible)),
+        Finding(4, "uniform slots", True, [f"every slot has {width}."]),
+        Finding(5, "an update in every slot", True, ["each agent acts at least once in a slot."]),
+        Finding(6, "messages at slot starts", True, ["prices change only when a slot starts."]),
+        Finding(7, "bounded delay", True, [f"states are at most {delay} old, within one slot."]),
+    ]
+
+
+def _columns(costs: Costs, terms: Sequence[SmoothTerms]) -> Array:
+    """How many rows of the terms each entry of x is in."""
+    count = np.zeros(costs.size, dtype=int)
+    for each in terms:
+        counts = np.repeat(each.weight > 0, np.diff(each.matrix.indptr[:: each.shift.shape[1]]))
+        count += np.bincount(each.matrix.indices[counts], minlength=costs.size)
+    return count
+
+
+def _at_their_steepest(costs: Costs) -> Costs:
+    """With each smooth term replaced by a square that is at least as curved everywhere."""
+    squares = []
+    for terms in costs.smooth:
+        weight = np.repeat(terms.weight, terms.shift.shape[1]) * (terms.operator.lipschitz or 0) / 2
+        column = np.zeros((len(weight), 1))
+        squares.append(SmoothTerms(op.SQUARE, terms.matrix, column, weight, column))
+    return replace(costs, smooth=tuple(squares))
+
+
+def _causes(translation: Translation, mu: Array) -> Iterator[tuple[str, Array]]:
+    """Each sure reason for which an f_i is not strongly convex, with the agents that it is true of.
+
+    Like the moduli, they speak of f_i on the agent's box.
+    """
+    form, costs = translation.form, translation.form.costs
+
+    def anyone(columns: Array) -> Array:
+        return np.bincount(form.owner[columns], minlength=form.agent_count) > 0
+
+    is_quadratic = costs.diagonal > 0
+    if costs.matrix is not None:
+        is_quadratic |= costs.matrix.diagonal() > 0
+    uses = _columns(costs, costs.smooth)
+    is_straight = ~is_quadratic & (uses == 0)
+    kinds = np.zeros((2, costs.size), dtype=bool)
+    for block in translation.model.blocks:
+        kinds[:, block.start : block.start + block.size] = [
+            [block.kind == "slack"],
+            [block.kind != "variable"],
+        ]
+    in_h = np.zeros(costs.size, dtype=bool)
+    for term in translation.model.terms:
+        in_h[term.argument.columns] |= not (term.operator.is_smooth or term.operator.is_set)
+    yield "a slack costs nothing", anyone(kinds[0])
+    yield "a variable that a step added has no smooth cost", anyone(is_straight & kinds[1])
+    yield (
+        "a variable's only nonlinear terms have no Lipschitz gradient, and so belong to $h_i$",
+        anyone(is_straight & in_h),
     )
-
-
-def _ticks(count: int) -> str:
-    return f"{count} {'tick' if count == 1 else 'ticks'}"
-
-
-def _convexity(translation: Translation, mu: Array) -> Assumption:
-    name, model, flat = "smooth, strongly convex f", translation.model, np.flatnonzero(mu == 0)
-    if not len(flat):
-        return Assumption(2, name, True, f"every f_i is smooth, and mu = {mu.min():.4g}.")
-    has_slack = np.zeros(len(mu), dtype=bool)
-    for block in model.blocks:
-        if block.kind == "slack":
-            has_slack[model.owner[block.start : block.start + block.size]] = True
-    causes = {
-        "a slack costs nothing": flat[has_slack[flat]],
-        "the smooth cost is flat or linear somewhere": flat[~has_slack[flat]],
-    }
-    whom = " and for ".join(
-        f"{name_some(model.declaration, agents)} ({cause})"
-        for cause, agents in causes.items()
-        if len(agents)
+    yield "the cost of a variable is linear or zero", anyone(is_straight)
+    varying = [terms for terms in costs.smooth if terms.operator is not op.SQUARE]
+    piecewise = _columns(costs, [terms for terms in varying if terms.operator.quadratic_on])
+    # With one such term for each entry, a modulus of 0 is exact.
+    is_lone = (piecewise == uses) & (uses + is_quadratic == 1)
+    is_tangled = _columns(costs, [t for t in varying if np.diff(t.matrix.indptr).max() > 1]) > 0
+    yield (
+        "the cost is flat or linear on a part of the box",
+        ~anyone(~(is_lone | (uses == 0)) | is_tangled) & anyone(piecewise > 0),
     )
-    return Assumption(2, name, False, f"mu_i = 0 for {whom}. Theorem 1's bound is not proved here.")
+    if not (mu == 0).any():
+        return
+    steepest = agent_constants(_at_their_steepest(costs), form.owner, form.agent_count)[1]
+    is_exact = np.bincount(form.owner, minlength=form.agent_count) <= _LARGEST_EXACT
+    yield "the cost is flat along some direction", (steepest == 0) & is_exact
+    lasting = [t for t in varying if is_formula(t.operator) or t.operator is op.SQUARED_HINGE]
+    is_boxed = np.isfinite(costs.lower) & np.isfinite(costs.upper)
+    stays = (_columns(costs, lasting) > 0) | (is_boxed & (_columns(costs, varying) > 0))
+    yield "the curvature fades far from the origin", ~anyone(stays) & is_exact
+
+
+def _convexity(translation: Translation, mu: Array) -> tuple[bool | None, list[str]]:
+    declaration, unexplained = translation.model.declaration, mu == 0
+
+    def whom(agents: Array) -> Names:
+        return Names(name_some(declaration, agents, 3))
+
+    failures: list[str] = []
+    for cause, applies in _causes(translation, mu):
+        if not unexplained.any():
+            break
+        if (applies & unexplained).any():
+            agents = np.flatnonzero(applies & unexplained)
+            failures += [" and for " if failures else "$μ_i = 0$ for ", whom(agents), f" ({cause})"]
+        unexplained &= ~applies
+    if failures:
+        return False, [*failures, ". Theorem 1's bound is not proved here."]
+    if unexplained.any():
+        found = ", whose cost is curved, but by no least amount that could be established."
+        return None, ["no $μ_i$ above 0 is known for ", whom(np.flatnonzero(unexplained)), found]
+    for step in translation.steps:
+        if isinstance(step, Formulas) and len(step.trusted):
+            given = ". They could not be confirmed on the box, and are taken on trust."
+            return None, ["it rests on the L= or mu= that you gave for ", whom(step.trusted), given]
+    least = mu.min(initial=np.inf)
+    return True, [f"every $f_i$ is smooth, with a curvature of at least {least:.4g} on its box."]
 
 
 def _has_zero_inside(costs: Costs) -> bool:
@@ -88,17 +193,28 @@ def _has_zero_inside(costs: Costs) -> bool:
     return bool(is_inside.all()) and not any(terms.operator.confined for terms in costs.nonsmooth)
 
 
-def _qualification(translation: Translation, feasible: bool | None) -> Assumption:
-    name, form = "constraint qualification", translation.form
+def _qualification(
+    translation: Translation, feasible: bool | None
+) -> tuple[bool | None, list[str]]:
+    form, no_point = translation.form, "no point meets all the constraints."
     if feasible is False:
-        return Assumption(3, name, False, "no point meets all the constraints.")
+        return False, [no_point]
     if _has_zero_inside(form.costs) and _has_zero_inside(form.local.costs):
-        return Assumption(3, name, True, "x = 0 meets A x = 0 and lies inside every agent's set.")
-    if feasible:
-        found = (
-            "the solve found a feasible point and its multiplier, which is what the assumption is "
-            "there to provide."
-        )
-        return Assumption(3, name, True, found)
-    needed = "it needs a feasible point inside the agents' sets, which only a solve can show."
-    return Assumption(3, name, None, needed)
+        return True, ["$x = 0$ meets $A x = 0$ and lies inside every agent's set."]
+    if feasible and not form.A.shape[0]:
+        return True, ["nothing couples the agents, and none of their sets is empty."]
+    model = next(step.after for step in translation.steps if isinstance(step, Screening))
+    verdict, agents = find_interior(model)
+    needed = "it needs a point with $A x = 0$ in the relative interior of every agent's set"
+    if verdict is Interior.FOUND:
+        return True, ["some point with $A x = 0$ lies in the relative interior of every set."]
+    if verdict is Interior.INFEASIBLE and not feasible:
+        return False, [no_point]
+    if verdict is Interior.TOO_LARGE:
+        return None, [f"{needed}, and the model is too large to search for one."]
+    if verdict is not Interior.BOUNDARY_ONLY:
+        return None, [f"{needed}. None was found, and there may be none."]
+    if agents.max() < 0:
+        return False, ["a coupling inequality holds with equality at every feasible point."]
+    names = Names(name_some(model.declaration, agents[agents >= 0], 3))
+    return False, ["every feasible point is on the boundary of the set of ", names, "."]

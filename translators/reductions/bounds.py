@@ -13,13 +13,6 @@ from asynppg.translators.reductions.step import Step
 
 
 class Bounds(Step):
-    title = "Bounds become indicator functions"
-    reason = (
-        "P1 has no local constraints. The indicator of a set is 0 inside it and infinite outside, "
-        "so adding it to h_i rules out the same points as the constraint did. Its prox is a clip, "
-        "which the agent computes alone."
-    )
-
     def apply(self, model: Model) -> Model:
         rows = model.rows
         self._single, self._kept, self._column, self._factor = _single_entries(rows.body)

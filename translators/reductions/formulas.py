@@ -43,12 +43,16 @@ _FAULTS = {
 
 
 class Formulas(Step):
-    title = "Formulas get their constants"
     reason = (
-        "The step size needs a bound L on the curvature of f_i, and the theory needs a bound mu "
-        "from below. Interval arithmetic proves both over the agent's box. Outside the box, where "
-        "no feasible point lies, a parabola continues the formula, so the optimum is the same."
+        "For a SymPy formula, interval arithmetic bounds the curvature over the agent's box, from "
+        "above by $L$ and from below by $μ$, unless you gave them. Outside the box, where no "
+        "feasible point lies, a parabola continues the formula, so the optimum stays."
     )
+
+    def __init__(self, before: Model, tol: float) -> None:
+        #: The agents with a formula whose convexity or smoothness rests on the user's word.
+        self.trusted: Array = np.zeros(0, dtype=int)
+        super().__init__(before, tol)
 
     def apply(self, model: Model) -> Model:
         chosen = [k for k, term in enumerate(model.terms) if bytecode.is_formula(term.operator)]
@@ -56,7 +60,8 @@ class Formulas(Step):
             return model
         self.changed = np.concatenate([model.terms[k].origin for k in chosen])
         for k in chosen:
-            model = _with_constants(model, k)
+            model, trusted = _with_constants(model, k)
+            self.trusted = np.union1d(self.trusted, model.terms[k].owners(model.owner)[0][trusted])
         return model
 
     def invert(self, solution: Solution) -> Solution:
@@ -73,7 +78,8 @@ def _reach(argument: Affine, model: Model, size: int) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _with_constants(model: Model, number: int) -> Model:
+def _with_constants(model: Model, number: int) -> tuple[Model, Array]:
+    """And the blocks whose constants could not be confirmed."""
     from asynppg.translators.symbolic.breakpoints import Blocks, Flaw
     from asynppg.translators.symbolic.constants import establish
 
@@ -84,7 +90,7 @@ def _with_constants(model: Model, number: int) -> Model:
     blocks = Blocks(lower, upper, program.constants(parameters)).take(active)
     sign, *given = parameters[active][:, [bytecode.SCALE, bytecode.LIPSCHITZ, bytecode.MU]].T
     try:
-        lipschitz, mu, blocks = establish(template, blocks, sign, *given)
+        lipschitz, mu, blocks, is_trusted = establish(template, blocks, sign, *given)
     except Flaw as flaw:
         block = int(active[flaw.block])
         raise _refusal(model, term, block, flaw, lower[block], upper[block]) from None
@@ -104,7 +110,8 @@ def _with_constants(model: Model, number: int) -> Model:
     parameters[idle, bytecode.HEADER + 2 * term.size : bytecode.HEADER + 3 * term.size] = 0
     terms = list(model.terms)
     terms[number] = replace(term, weight=weight, parameters=parameters)
-    return _add_tangents(replace(model, terms=tuple(terms)), terms[number], linear_weight)
+    model = _add_tangents(replace(model, terms=tuple(terms)), terms[number], linear_weight)
+    return model, active[is_trusted]
 
 
 def _add_tangents(model: Model, term: Term, weight: Array) -> Model:

@@ -16,9 +16,9 @@ from asynppg.translators.reductions.step import Step
 class Lifting(Step):
     title = "Shared terms are lifted"
     reason = (
-        "No agent can step a term g(Bx + c) that holds another's variable. So the term moves to a "
-        "new variable z, held by one agent, with the rows Bx - z = 0. Wherever they hold, the cost "
-        "is unchanged."
+        "In P1, no term holds the variables of two agents. So such a term moves to a new variable, "
+        "held by one agent, and an equation ties that variable to what it stands for. Wherever the "
+        "equation holds, the cost is what it was, so the optimum stays."
     )
 
     def apply(self, model: Model) -> Model:

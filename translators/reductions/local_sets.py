@@ -10,12 +10,12 @@ from asynppg.translators.reductions.step import Step
 
 
 class LocalSets(Step):
-    title = "Local constraints join the agent's set"
+    title = "Local constraints become indicator functions"
     reason = (
-        "A holds only what couples agents. A constraint on one agent's variables describes that "
-        "agent's set, whose indicator joins h_i and rules out the same points. A term g(Bx + c) of "
-        "one agent stays in h_i as it is. The prox of such an h_i has no formula: it is a small "
-        "problem, which the agent solves with no one else's data."
+        "P1 has no local constraints. So Remark 1 gathers those of agent $i$ into a set $Ω_i$, and "
+        "adds its indicator function $𝕀_{Ω_i}$ to the cost, where it becomes part of $h_i$. The "
+        "indicator is 0 inside the set and infinite outside. It rules out the same points as the "
+        "constraints did and adds nothing at the others, so the optimum stays."
     )
 
     def apply(self, model: Model) -> Model:

@@ -18,11 +18,9 @@ _ROUNDING = 1e-11
 
 
 class Ramps(Step):
-    title = "Ramp limits join the indicator"
     reason = (
-        "A box with limits on each change along a sequence still has a quick exact projection, by "
-        "dynamic programming. Its indicator rules out the same points as the constraints, and the "
-        "agent meets them on every tick without prices."
+        "A box with limits on each change along a sequence has a quick exact projection, by "
+        "dynamic programming."
     )
 
     def apply(self, model: Model) -> Model:

@@ -20,7 +20,8 @@ class Screening(Step):
     title = "Misses within the tolerance are closed"
     reason = (
         "These constraints miss the bounds by less than the tolerance, as rounded data often does. "
-        "Each is moved by just that much, so that a feasible point exists."
+        "Each is moved by just that much, so that a feasible point exists. The optimum is that of "
+        "the model to within the tolerance."
     )
 
     def __init__(self, before: Model, tol: float, *, propagates: bool) -> None:

@@ -14,9 +14,10 @@ from asynppg.translators.reductions.step import Step
 class Slacks(Step):
     title = "Inequalities and constants become slacks"
     reason = (
-        "P1 allows only A x = 0. A row a'x + b <= 0 becomes a'x + y = 0 with the indicator of "
-        "y >= b, and an equality pins y to b. Such a y exists exactly when the row holds, and it "
-        "costs nothing. Each slack is held by an agent in its row."
+        "P1 allows only $A x = 0$. So Remark 1 gives each coupling inequality a new variable, a "
+        "slack, which makes it an equation. The bound moves to the slack, as an indicator, and an "
+        "equation's constant moves in the same way. Such a slack exists exactly where the "
+        "constraint held, and it costs nothing, so the optimum stays."
     )
 
     def apply(self, model: Model) -> Model:

@@ -13,9 +13,11 @@ from asynppg.translators.ir.model import Block, Model, Solution
 class Step(ABC):
     """A rewriting of the model that keeps its optimum. Making a step applies it."""
 
-    title: str
-    #: Why the step is needed, and why the optimum does not change.
-    reason: str
+    #: That of its stage in a lesson. A step that only changes how an agent computes has none.
+    title = ""
+    #: Why the step is needed, and why the optimum does not change. Formulas stand between dollar
+    #: signs, in the paper's letters, which a lesson replaces where the user has taken them.
+    reason = ""
 
     def __init__(self, before: Model, tol: float) -> None:
         """Raises a `Contradiction` where constraints miss each other by more than `tol` allows."""

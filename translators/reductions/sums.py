@@ -13,11 +13,9 @@ from asynppg.translators.reductions.step import Step
 
 
 class Sums(Step):
-    title = "A local sum joins the indicator"
     reason = (
-        "A box cut by one linear constraint (a halfspace, a simplex, an energy need) still has a "
-        "quick exact projection. Its indicator rules out the same points as the constraint, and "
-        "the agent meets it on every tick without a price."
+        "A box cut by one linear constraint (a halfspace, a simplex, an energy need) has a quick "
+        "exact projection."
     )
 
     def apply(self, model: Model) -> Model:

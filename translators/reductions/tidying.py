@@ -17,8 +17,8 @@ class Tidying(Step):
     title = "Repeated and empty rows are merged"
     reason = (
         "A row with no variable or no finite bound restricts nothing, and two rows that bound the "
-        "same quantity are one row with two ends. The same points stay feasible, with fewer prices "
-        "to find."
+        "same quantity are one row with two ends. The same points stay feasible, so the optimum "
+        "stays, with fewer prices to find."
     )
 
     def apply(self, model: Model) -> Model:

@@ -19,6 +19,8 @@ class Constants(NamedTuple):
     mu: Array
     #: The boxes on which the backend is to evaluate the formula.
     blocks: Blocks
+    #: Where only the user's word says that L is finite, or that the curvature has a floor.
+    is_trusted: Array
 
 
 def establish(
@@ -52,7 +54,8 @@ def establish(
     for kind, (flawed, fact) in flaws.items():
         for block in np.flatnonzero(flawed)[:1]:
             raise Flaw(kind, block, {}, fact[block])
-    return Constants(lipschitz, np.minimum(mu, lipschitz), inner)
+    is_trusted = np.isinf(total.most) | (total.least < 0) | ((mu > 0) & (total.least <= 0))
+    return Constants(lipschitz, np.minimum(mu, lipschitz), inner, is_trusted)
 
 
 def _curvature(part: Part, blocks: Blocks, sign: Array, needs_proof: Array) -> Curvature:

@@ -14,10 +14,6 @@ from asynppg.translators.atoms.registry import Pen
 from asynppg.translators.compat.internals import Atom
 
 
-def lowered(name: str, script: str) -> n.Math:
-    return n.subscript(n.identifier(name), n.word(script))
-
-
 def times(left: Expr, right: Expr, ndim: int) -> Expr:
     return a.entrywise(left, right) if ndim else left * right
 
@@ -55,7 +51,7 @@ PEN = Pen(
     euclidean=euclidean,
     quadratic=quadratic,
     matrix=lambda u, ndim: u if ndim > 1 else a.call("mat", u),
-    indicator=lambda u, sign, v: a.piece(n.indicator(a.relation(u, sign, v))),
+    indicator=lambda u, sign, v: a.indicator(a.relation(u, sign, v)),
 )
 squares = functools.partial(powers.squares, PEN)
 
@@ -76,8 +72,8 @@ ATOMS: dict[str, Callable[..., Expr]] = {
     ),
     "xexp": lambda atom, ndim, u: times(a.whole(u), a.call("exp", u), ndim),
     "GeoMean": lambda atom, ndim, u: _mean(atom, u),
-    "lambda_max": lambda atom, ndim, u: a.call(lowered("λ", "max"), u),
-    "sigma_max": lambda atom, ndim, u: a.call(lowered("σ", "max"), u),
+    "lambda_max": lambda atom, ndim, u: a.call("max", a.call("eig", u)),
+    "sigma_max": lambda atom, ndim, u: a.call("max", a.call("svd", u)),
     "lambda_sum_largest": lambda atom, ndim, u: write_largest(
         PEN, a.call("eig", u), a.number(float(atom.k))
     ),

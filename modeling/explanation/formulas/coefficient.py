@@ -114,7 +114,7 @@ class Coefficient(NamedTuple):
             factor, axes = self._table(self.position, self.shape)
             if axes:
                 return a.call("diag", factor)
-            return factor * a.piece(n.bold("I")) if self.width > 1 else factor
+            return factor * a.piece(self.glossary.alphabet["I"]) if self.width > 1 else factor
         if self.height > 1 and self.width > 1:
             return self._matrix()
         is_row = self.height == 1

@@ -1,17 +1,28 @@
 """The user's CVXPY expressions as formulas.
 
-Every method takes a list of nodes: one, or the counterparts in all the members of a family.
+Every method takes a list of nodes: one, or its counterparts in a family and in a loop.
 """
 
 from collections.abc import Callable, Sequence
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
 
+from asynppg.backend.common.arrays import Sparse
 from asynppg.modeling.explanation.formulas import atoms
 from asynppg.modeling.explanation.formulas.data import Data
-from asynppg.modeling.explanation.formulas.folding import Nodes, fold
+from asynppg.modeling.explanation.formulas.folding import fold
+from asynppg.modeling.explanation.formulas.forms import Nodes, arguments, is_data
 from asynppg.modeling.explanation.formulas.glossary import Glossary
-from asynppg.modeling.explanation.formulas.indexing import along, indexed, key_text, span
+from asynppg.modeling.explanation.formulas.indexing import (
+    along,
+    indexed,
+    key_text,
+    span,
+    subscripts,
+)
+from asynppg.modeling.explanation.formulas.loops import Loop
 from asynppg.modeling.rendering import algebra as a
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.algebra import Expr
@@ -28,12 +39,14 @@ _AGAINST_ZERO = {"Zero": "=", "NonNeg": "≥", "NonPos": "≤", "PSD": "⪰"}
 _CONES = {"ExpCone": "exp", "PowCone3D": "pow", "PowConeND": "pow"}
 
 
-def is_data(node: cp.Expression) -> bool:
-    return isinstance(node, cp.Constant) or (node.is_constant() and not node.parameters())
-
-
-def arguments(nodes: Nodes) -> list[Nodes]:
-    return list(zip(*(node.args for node in nodes)))
+def are_equal(values: Sequence[Sparse]) -> bool:
+    first = values[0]
+    return all(
+        value is first
+        or (not sp.issparse(value) and not sp.issparse(first) and np.array_equal(value, first))
+        or (sp.issparse(value) and sp.issparse(first) and not (value != first).nnz)
+        for value in values[1:]
+    )
 
 
 def in_cone(parts: Sequence[Expr], name: Math) -> Math:
@@ -44,8 +57,15 @@ def in_cone(parts: Sequence[Expr], name: Math) -> Math:
 class Speaker:
     """Reads expressions out."""
 
-    def __init__(self, glossary: Glossary) -> None:
-        self.glossary = glossary
+    def __init__(self, glossary: Glossary, loop: Loop | None = None) -> None:
+        self.glossary, self.loop = glossary, loop
+        self.turns = loop.turns if loop else 1
+
+    def _counted(self, values: Sequence[int]) -> str:
+        """An index that may change from turn to turn."""
+        if self.loop is None:
+            return str(values[0])
+        return self.loop.written(values, [c.text for c in self.glossary.counters(self.loop)])
 
     def ndim(self, nodes: Nodes) -> int:
         """The axes of the formula for a node. An array of one entry reads as a number."""
@@ -77,17 +97,28 @@ class Speaker:
         return self._formula(nodes), self.ndim(nodes)
 
     def data(self, nodes: Nodes, parent: cp.Expression | None) -> tuple[Expr, int]:
-        values = [node.value for node in nodes]
-        data = Data.of(values[0]) if len(nodes) == 1 else Data.of_family(values)
-        return self.glossary.data(data, spreads=parent is not None)
+        values, loop = [node.value for node in nodes], None
+        if self.loop:
+            by_member = [values[k : k + self.turns] for k in range(0, len(values), self.turns)]
+            if all(map(are_equal, by_member)):
+                values = values[:: self.turns]
+            else:
+                is_common = all(map(are_equal, zip(*by_member)))
+                values, loop = by_member[0] if is_common else values, self.loop
+        data = Data.of(values[0]) if len(values) == 1 else Data.of_family(values)
+        return self.glossary.data(data, spreads=parent is not None, loop=loop)
 
     def leaf(self, nodes: Nodes) -> Expr:
-        node = nodes[0]
+        node, glossary = nodes[0], self.glossary
+        is_one = all(other is node for other in nodes)
         if isinstance(node, cp.Parameter):
-            return self.glossary.parameter(nodes if nodes[-1] is not node else [node])
-        if nodes[-1] is node:
-            return a.piece(self.glossary.variable(node))
-        return a.piece(n.subscript(self.glossary.stem_of(self.glossary.roles[node.id][0]), n.INDEX))
+            return glossary.parameter([node] if is_one else nodes[:: self.turns])
+        if is_one:
+            return a.piece(glossary.variable(node))
+        index = glossary.index
+        if len(nodes) == self.turns:
+            index = subscripts(self._counted([glossary.numbered[each.id][1] for each in nodes]))
+        return a.piece(n.subscript(glossary.stem_of(glossary.roles[node.id][0]), index))
 
     def _formula(self, nodes: Nodes) -> Expr:
         node, kind = nodes[0], class_name(nodes[0])
@@ -103,7 +134,7 @@ class Speaker:
         if isinstance(node, Formula):
             return self._symbolic(nodes, parts)
         if kind in _AFFINE:
-            return _AFFINE[kind](self, node, parts)
+            return _AFFINE[kind](self, nodes, parts)
         return self._atom(node, parts)
 
     def _symbolic(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
@@ -122,8 +153,9 @@ class Speaker:
         given = [self.operand(part, parent)[0] for part in parts[:_MOST_ARGUMENTS]]
         given += [a.piece(n.DOTS)] if len(parts) > _MOST_ARGUMENTS else []
         ndim, axis = self.ndim(parts[0]), self.axis(node)
+        letter = self.glossary.alphabet["r"]
         if axis is not None:
-            given[0], ndim = along(given[0], axis, ndim), 1
+            given[0], ndim = along(given[0], axis, ndim, letter.text), 1
         rules = rules_for(node)
         if rules.write:
             settings = (self._setting(getattr(node, name)) for name in rules.settings)
@@ -134,7 +166,7 @@ class Speaker:
             shown = a.call(atoms.NAMES.get(kind, kind.lower().replace("_", " ")), *given)
         if axis is None:
             return shown
-        return a.piece(n.subscript(n.fenced(a.typeset(shown)), n.letter("k")))
+        return a.piece(n.subscript(n.fenced(a.typeset(shown)), letter))
 
     def _setting(self, given: cp.Expression | float) -> Expr:
         if isinstance(given, cp.Expression) and not is_data(given):
@@ -151,24 +183,24 @@ class Speaker:
             body = n.related(body, ":", n.listed(conditions))
         return a.piece(n.row(n.subscript(n.word(sense), over), n.fenced(body, "{}")))
 
-    def _add(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
-        folded = fold(parts, self.glossary.roles)
+    def _add(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        folded = fold(parts, self.glossary.roles, self.turns)
         terms = []
         for part, is_family in folded[: 2 * _MOST_ARGUMENTS]:
-            term = self.operand(part, node)[0]
-            terms.append(a.summed(term) if is_family else term)
+            term = self.operand(part, nodes[0])[0]
+            terms.append(a.summed(term, self.glossary.index) if is_family else term)
         total = a.total(terms, is_partial=len(terms) < len(folded))
         # In a long recursion, SymPy would multiply all the earlier terms out at every level.
         return (
             a.whole(total) if total.is_Add and len(total.args) > 2 * _MOST_ARGUMENTS + 1 else total
         )
 
-    def _stack(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
-        folded = fold(parts, self.glossary.roles)
+    def _stack(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        node, folded = nodes[0], fold(parts, self.glossary.roles, self.turns)
         shown = []
         for part, is_family in folded[:_MOST_ARGUMENTS]:
             entry = a.typeset(self.read(part))
-            shown.append(n.subscript(n.fenced(entry), n.INDEX) if is_family else entry)
+            shown.append(n.subscript(n.fenced(entry), self.glossary.index) if is_family else entry)
         shown += [n.DOTS] if len(shown) < len(folded) else []
         if node.ndim <= 1 and any(arg.ndim > 1 for arg in node.args):
             return a.piece(n.call("entries", *shown))
@@ -177,12 +209,12 @@ class Speaker:
         is_beside = class_name(node) == "Hstack" or getattr(node, "axis", 0) == 1
         return a.piece(n.call("columns" if is_beside else "rows", *shown))
 
-    def _sum(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
-        inner, axis = parts[0], self.axis(node)
-        if len(inner) == 1 and (by_member := self.over_members(node)) is not None:
+    def _sum(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        node, inner, axis = nodes[0], parts[0], self.axis(nodes[0])
+        if (by_member := self.over_members(nodes)) is not None:
             return by_member
         if axis is None and class_name(inner[0]) in STACKS and inner[0].size == len(inner[0].args):
-            return self._add(node, arguments(inner))
+            return self._add(nodes, arguments(inner))
         if axis is None:
             return self.added_up(inner)
         if self.ndim(inner) == 2 and axis in (0, 1, -1, -2):
@@ -198,11 +230,12 @@ class Speaker:
             return atoms.squares(self.read(arguments(nodes)[0]), ndim)
         return a.added_up(self.read(nodes), ndim)
 
-    def over_members(self, node: cp.Expression) -> Expr | None:
+    def over_members(self, nodes: Nodes) -> Expr | None:
         """A sum over the members of a population, if that is what the node is."""
         return None
 
-    def _multiply(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
+    def _multiply(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        node = nodes[0]
         (left, first), (right, second) = (self.operand(part, node) for part in parts)
         if first and second:
             return a.entrywise(left, right)
@@ -212,12 +245,12 @@ class Speaker:
             return left * right * a.piece(n.ONES)
         return left * right
 
-    def _divide(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
-        top, bottom = (self.operand(part, node)[0] for part in parts)
+    def _divide(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        top, bottom = (self.operand(part, nodes[0])[0] for part in parts)
         return a.piece(n.fraction(a.typeset(top), a.typeset(bottom)))
 
-    def matmul(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
-        if len(parts[0]) == 1 and (by_member := self.over_members(node)) is not None:
+    def matmul(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        if (by_member := self.over_members(nodes)) is not None:
             return by_member
         (left, first), (right, second) = (self.operand(part, None) for part in parts)
         if not first or not second:
@@ -226,19 +259,34 @@ class Speaker:
             return a.product(a.transposed(right), left)
         return a.inner(left, right, 1) if first == second == 1 else a.product(left, right)
 
-    def _index(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
-        spans = [span(taken, length) for taken, length in self.key(node)]
-        if node.ndim == node.args[0].ndim > 1 and node.size > 1:
-            spans = [f"{key}:{int(key) + 1}" if key.isdecimal() else key for key in spans]
+    def _span(self, taken: Sequence[range], length: int, keeps_axis: bool) -> str:
+        """What an index takes along one axis, given for each turn."""
+        first = taken[0]
+        if len(first) == 1 and keeps_axis:
+            taken = [range(each.start, each.start + 1) for each in taken]
+        elif len(first) == 1:
+            return self._counted([each.start for each in taken])
+        elif len(set(taken)) == 1:
+            return span(first, length)
+        ends = [self._counted(end) for end in zip(*((each.start, each.stop) for each in taken))]
+        return ":".join(ends if taken[0].step == 1 else [*ends, str(first.step)])
+
+    def _index(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        node, spans = nodes[0], []
+        keeps_axes = node.ndim == node.args[0].ndim > 1 and node.size > 1
+        for axis in zip(*map(self.key, nodes[: self.turns])):
+            spans.append(self._span([taken for taken, _ in axis], axis[0][1], keeps_axes))
         base = self.read(parts[0])
         return base if set(spans) <= {":"} else indexed(base, ", ".join(spans))
 
-    def _pick(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
+    def _pick(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        node = nodes[0]
         keys = [key_text(key) for key in (node.key if isinstance(node.key, tuple) else [node.key])]
         base = self.read(parts[0])
         return indexed(base, ", ".join(keys)) if all(keys) else a.call("some entries", base)
 
-    def _reshape(self, node: cp.Expression, parts: list[Nodes]) -> Expr:
+    def _reshape(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
+        node = nodes[0]
         old, new = ([size for size in item.shape if size != 1] for item in (node.args[0], node))
         inner = self.read(parts[0])
         if old == new:
@@ -266,17 +314,17 @@ class Speaker:
         return in_cone(sides, n.word(_CONES.get(kind, "soc" if kind == "SOC" else "rel")))
 
 
-_AFFINE: dict[str, Callable[[Speaker, cp.Expression, list[Nodes]], Expr]] = {
+_AFFINE: dict[str, Callable[[Speaker, Nodes, list[Nodes]], Expr]] = {
     "AddExpression": Speaker._add,
     "multiply": Speaker._multiply,
     "DivExpression": Speaker._divide,
-    "MulExpression": lambda speaker, node, parts: speaker.matmul(node, parts),
+    "MulExpression": lambda speaker, nodes, parts: speaker.matmul(nodes, parts),
     "Sum": Speaker._sum,
     "index": Speaker._index,
     "special_index": Speaker._pick,
     "reshape": Speaker._reshape,
     **dict.fromkeys(STACKS, Speaker._stack),
     **dict.fromkeys(
-        SPREADING, lambda speaker, node, parts: speaker.read(parts[0]) * a.piece(n.ONES)
+        SPREADING, lambda speaker, nodes, parts: speaker.read(parts[0]) * a.piece(n.ONES)
     ),
 }

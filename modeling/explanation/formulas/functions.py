@@ -35,4 +35,4 @@ def cone(operator: op.Operator, entries: list[Expr], exponent: Expr) -> Expr:
     name = n.word(CONES[operator])
     if operator is op.POWER_CONE:
         name = n.listed([name, a.typeset(exponent)])
-    return a.piece(n.indicator(in_cone(entries, name)))
+    return a.indicator(in_cone(entries, name))

@@ -10,28 +10,26 @@ import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.modeling.explanation.formulas.data import Data
-from asynppg.modeling.explanation.formulas.symbol_table import Source, SymbolTable, stem
+from asynppg.modeling.explanation.formulas.loops import Loop
+from asynppg.modeling.explanation.formulas.symbol_table import Source, SymbolTable, is_named, stem
 from asynppg.modeling.rendering import algebra
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.algebra import Expr
 from asynppg.modeling.rendering.notation import Math
 
 _LETTERS = {
-    "variable": "uvwx",
-    "epigraph": "tsτ",
+    "variable": "uwpq",
+    "epigraph": "tsθ",
     "lift": "zwζ",
     "slack": "ysσ",
-    "vector": "abcdegq",
-    "matrix": "BCEFGKMRSW",
+    "vector": "abcegq",
+    "matrix": "BCFGKMRSW",
     "parameter": "θφ",
+    "turns": "EJTN",
 }
 LONGEST_INLINE, _LONGEST_WRITTEN, _LARGEST_WRITTEN = 4, 8, 6
 #: The most numbers that are written out for all the members of a group together.
-_MOST_WRITTEN = 32
-
-
-def is_named(leaf: cp.Variable | cp.Parameter) -> bool:
-    return leaf.name() not in (f"var{leaf.id}", f"param{leaf.id}")
+_MOST_WRITTEN = 16
 
 
 def _entry(value: float) -> Math:
@@ -60,17 +58,12 @@ class Glossary:
         self._uses = Counter(v.name() if is_named(v) else "" for v in variables)
         self._ids = {variable.id for variable in variables}
         self._counts: Counter[str] = Counter()
-        self._taken = {name.rstrip("0123456789").rstrip("_") for name in self._uses}
-        leaves = (
-            item
-            for source in symbol_table.sources
-            for item in source.items[:1]
-            if item is not False
-        )
-        self._taken |= {parameter.name() for item in leaves for parameter in item.parameters()}
+        self.alphabet, self.index = symbol_table.alphabet, symbol_table.alphabet["i"]
+        self.numbered = symbol_table.numbered
         self._stems: dict[str, str] = {}
         self._leaves: dict[int, Math] = {}
         self._data: dict[Hashable, Math] = {}
+        self._turns: dict[Hashable, Math] = {}
         self._data_letters: dict[str, Iterator[str]] = {}
         self._stems_of_sources: dict[Source, Math] = {}
         #: For each variable of a group that is shown with an index: its source, and the member.
@@ -79,16 +72,10 @@ class Glossary:
             if source.role == "attribute" and source.group and source.group.is_indexed:
                 self.roles |= {v.id: (source, k) for k, v in enumerate(source.items)}
 
-    def _free_stem(self, letters: str) -> str:
-        spare = itertools.chain(letters, (letters[0] * count for count in itertools.count(2)))
-        chosen = next(letter for letter in spare if letter not in self._taken)
-        self._taken.add(chosen)
-        return chosen
-
     def fresh(self, kind: str, *, is_alone: bool = False) -> Math:
         """The next symbol of a kind, which has a number unless it is the only one."""
         if kind not in self._stems:
-            self._stems[kind] = self._free_stem(_LETTERS.get(kind, _LETTERS["variable"]))
+            self._stems[kind] = self.alphabet.take(_LETTERS.get(kind, _LETTERS["variable"]))
         return self._numbered(self._stems[kind], is_alone)
 
     def _numbered(self, name: str, is_alone: bool) -> Math:
@@ -106,7 +93,7 @@ class Glossary:
             elif name:
                 shown = self._numbered(name, self._uses[name] <= 1)
             elif source:
-                shown = n.identifier(self._free_stem(_LETTERS["variable"]))
+                shown = n.identifier(self.alphabet.take(_LETTERS["variable"]))
             else:
                 shown = self.fresh(
                     "variable", is_alone=self._uses[""] == 1 and variable.id in self._ids
@@ -122,8 +109,7 @@ class Glossary:
             name = stem([v.name() if is_named(v) else "" for v in source.items])
             used = {shown.text for shown in self._stems_of_sources.values()}
             if not name or name in used or 0 < self._uses[name] < len(source.items):
-                name = self._free_stem(_LETTERS["variable"])
-            self._taken.add(name)
+                name = self.alphabet.take(_LETTERS["variable"])
             self._stems_of_sources[source] = n.identifier(name)
         return self._stems_of_sources[source]
 
@@ -133,67 +119,102 @@ class Glossary:
         if first.id not in self._leaves:
             names = [p.name() if is_named(p) else "" for p in parameters]
             name = names[0] if len(set(names)) == 1 else stem(names)
-            self._leaves[first.id] = n.identifier(name) if name else self.fresh("parameter")
+            is_twin = self._uses[name] or any(s.text == name for s in self._leaves.values())
+            self._leaves[first.id] = (
+                self._numbered(name, not is_twin) if name else self.fresh("parameter")
+            )
         symbol = self._leaves[first.id]
         if any(p.value is None or p.shape != first.shape for p in parameters):
-            shown = n.subscript(symbol, n.INDEX) if members or len(parameters) > 1 else symbol
+            shown = n.subscript(symbol, self.index) if members or len(parameters) > 1 else symbol
             return algebra.piece(shown, is_data=True)
         data = Data.of(first.value, members)
         if len(parameters) > 1:
             data = Data.of(np.array([p.value for p in parameters]), len(parameters))
-        shown = _defined(symbol, data)
-        self._data.setdefault(_key(data), shown)
+        shown = _defined(symbol, data, self.index)
+        self._data.setdefault(_key(data, None), shown)
         return algebra.piece(shown, is_data=True)
 
-    def data(self, data: Data, *, spreads: bool = True) -> tuple[Expr, int]:
-        """Data as a formula, and how many axes that has. If it `spreads`, it may be one number."""
+    def counters(self, loop: Loop) -> list[Math]:
+        count = loop.counters.shape[1]
+        return [self.alphabet[letter] for letter in ("k" if count == 1 else "jkl"[:count])]
+
+    def turns(self, loop: Loop) -> Math:
+        """What the counters of a loop that is no range run through, as in "(j, k) ∈ E"."""
+        key = loop.counters.shape, loop.counters.tobytes()
+        if key not in self._turns:
+            name = self._letter("turns")
+            self._turns[key] = replace(name, needs=(n.related(name, "=", _members(loop.counters)),))
+        return n.related(n.together(self.counters(loop)), "∈", self._turns[key])
+
+    def data(
+        self, data: Data, *, spreads: bool = True, loop: Loop | None = None
+    ) -> tuple[Expr, int]:
+        """Data as a formula, and how many axes that has. If it `spreads`, it may be one number.
+
+        With a `loop`, its members are the turns of that loop, for one agent or for each of many.
+        """
         data = (data.collapsed() if spreads else data).shared()
-        ndim = len(data.shape) if data.size > 1 else 0
+        ndim, loop = len(data.shape) if data.size > 1 else 0, loop if data.members else None
         if not data.members and data.size == 1:
             return algebra.number(data.values.sum()), 0
         negated = data._replace(values=-data.values)
         for sign, signed in ((1, data), (-1, negated)):
-            if known := self._data.get(_key(signed)):
+            if known := self._data.get(_key(signed, loop)):
                 return sign * algebra.piece(known, is_data=True), ndim
         if len(data.values) and (data.values < 0).all():
-            return -self._new_data(negated), ndim
-        return self._new_data(data), ndim
+            return -self._new_data(negated, loop), ndim
+        return self._new_data(data, loop), ndim
 
-    def _new_data(self, data: Data) -> Expr:
+    def _new_data(self, data: Data, loop: Loop | None) -> Expr:
         if not data.members and len(data.shape) == 1 and data.size <= LONGEST_INLINE:
             shown = n.unbroken(written(data.dense()))
         else:
-            shown = _defined(self._letter("matrix" if len(data.shape) > 1 else "vector"), data)
-        self._data[_key(data)] = shown
+            indices = [] if loop and data.members == loop.turns else [self.index]
+            indices += self.counters(loop) if loop else []
+            name = self._letter("matrix" if len(data.shape) > 1 else "vector")
+            shown = _defined(name, data, n.listed(indices))
+        self._data[_key(data, loop)] = shown
         return algebra.piece(shown, is_data=True)
 
     def _letter(self, kind: str) -> Math:
         if kind not in self._data_letters:
-            free = [c for c in _LETTERS[kind] if c not in self._taken]
-            free = free or [self._free_stem(_LETTERS[kind])]
-            self._taken.update(free)
+            free = self.alphabet.take_all(_LETTERS[kind])
             numbered = (f"{c}{count}" for count in itertools.count(2) for c in free)
             self._data_letters[kind] = itertools.chain(free, numbered)
         return n.identifier(next(self._data_letters[kind]))
 
 
-def _key(data: Data) -> Hashable:
+def _members(counters: Array) -> Math:
+    """The set of the rows: as a product of ranges if it is one, and else by a list."""
+    least, most = counters.min(axis=0), counters.max(axis=0)
+    if np.prod(most - least + 1) == len(counters) and counters.shape[1] > 1:
+        ranges = (n.fenced(n.counting(*ends), "{}") for ends in zip(least, most))
+        return n.joined(n.sign("×"), ranges)
+    shown = [n.together(list(map(n.number, row))) for row in counters[:_LONGEST_WRITTEN]]
+    if len(shown) == len(counters):
+        return n.fenced(n.listed(shown), "{}")
+    listed = n.fenced(n.listed([*shown[:LONGEST_INLINE], n.DOTS]), "{}")
+    return n.row(listed, n.words(f" ({len(counters):,} in all)"))
+
+
+def _key(data: Data, loop: Loop | None) -> Hashable:
     shape = data.shape if data.size > 1 else ()
     return (
         shape,
         data.members,
+        loop and loop.counters.tobytes(),
         hash(data.places.astype(np.int64).tobytes()),
         hash(data.values.tobytes()),
     )
 
 
-def _defined(name: Math, data: Data) -> Math:
+def _defined(name: Math, data: Data, index: Math) -> Math:
     """The symbol, which carries its definition along."""
     if not data.members:
         is_written = is_small(data.shape) and data.size > 0
         definition = ("=", written(data.dense())) if is_written else ("∈", n.reals(data.shape))
         return replace(name, needs=(n.related(name, *definition),))
-    symbol = n.subscript(name, n.INDEX)
+    symbol = n.subscript(name, index)
     if data.is_padded:
         shown = n.row(n.related(symbol, "∈", n.reals(data.shape)), n.words(" or smaller"))
     elif data.size > 1 and is_small(data.shape) and data.members * data.size <= _MOST_WRITTEN:

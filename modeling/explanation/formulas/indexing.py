@@ -1,18 +1,29 @@
 """Entries and slices of arrays."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.algebra import Expr, piece, typeset
 
 _MOST_LISTED = 8
+#: Opens an index in LaTeX, and nothing else.
+INDEX_BRACKET = r"\lbrack "
+
+
+def subscripts(key: str) -> n.Math:
+    """An index as Python writes it, with its letters in italics."""
+    parts = enumerate(re.split(r"([^\W\d]+)", key))
+    return n.row(*(n.identifier(part) if k % 2 else n.literal(part) for k, part in parts if part))
 
 
 def indexed(base: Expr, key: str) -> Expr:
     """Entries are written as in Python, so that they count as in the user's code."""
-    return piece(
-        n.row(n.tight(typeset(base), n.ATOM), n.fenced(n.literal(key), "[]"), binding=n.ATOM)
-    )
+    index = n.fenced(subscripts(key), "[]")
+    index = replace(index, latex=INDEX_BRACKET + index.latex[1:-1] + r"\rbrack ")
+    return piece(n.row(n.tight(typeset(base), n.ATOM), index, binding=n.ATOM))
 
 
 def span(chosen: range, length: int) -> str:
@@ -41,7 +52,7 @@ def key_text(key: object) -> str:
     return str(chosen.tolist()) if chosen.ndim < 2 and chosen.size <= _MOST_LISTED else ""
 
 
-def along(array: Expr, axis: int | tuple[int, ...], ndim: int) -> Expr:
-    """The k-th of the slices that an atom with an axis works on."""
+def along(array: Expr, axis: int | tuple[int, ...], ndim: int, letter: str) -> Expr:
+    """One of the slices that an atom with an axis works on."""
     reduced = {k % ndim for k in np.atleast_1d(axis)}
-    return indexed(array, ", ".join(":" if k in reduced else "k" for k in range(ndim)))
+    return indexed(array, ", ".join(":" if k in reduced else letter for k in range(ndim)))

@@ -1,6 +1,7 @@
-"""Who and what a lesson shows: like agents are folded into one, and long lists are sampled."""
+"""Who and what a lesson shows: like agents and loops are folded, and long lists are sampled."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -9,16 +10,17 @@ import cvxpy as cp
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.modeling.rendering import notation as n
+from asynppg.modeling.explanation.formulas.alphabet import Alphabet
+from asynppg.modeling.explanation.formulas.forms import signature
+from asynppg.modeling.explanation.formulas.loops import Loop, Numbered, find_loops
 from asynppg.modeling.rendering.document import Line
+from asynppg.modeling.rendering.notation import Math
 from asynppg.translators.compat.internals import Node
 from asynppg.translators.ir.declaration import Declaration, Origin, Party
 
 COST_ROLES = ("smooth", "nonsmooth", "cost", "shared_cost")
-#: The attributes of atoms that change what they mean, other than the key of an index.
-_SETTINGS = ("axis", "axes", "order", "k", "p", "M", "alpha", "f", "template")
-_MOST_GROUPS, _MOST_ITEMS, _MOST_ALIKE = 12, 10, 3
-_FEW_AGENTS, _SMALLEST_FAMILY = 6, 4
+_MOST_GROUPS, _MOST_ITEMS, _MOST_ALIKE, _MOST_NAMED = 12, 10, 3, 2
+_FEW_AGENTS, _SMALLEST_FAMILY = 6, 3
 
 
 @dataclass(eq=False)
@@ -27,10 +29,11 @@ class Group:
 
     parties: list[Party]
     agents: Array
+    index: Math
     #: What is shown of its variables, terms and constraints.
     sources: list["Source"] = field(default_factory=list)
-    #: How many of them are left out.
-    unshown: int = 0
+    #: How many of each role are left out.
+    unshown: Counter[str] = field(default_factory=Counter)
 
     @property
     def is_population(self) -> bool:
@@ -44,20 +47,22 @@ class Group:
     def label(self) -> Line:
         name = self.parties[0].name
         if self.is_population:
-            return [f"{name}[", n.INDEX, "]"]
+            return [f"{name}[", self.index, "]"]
         if len(self.parties) == 1:
             return [name]
-        return [f"{stem([party.name for party in self.parties]) or 'agent'} ", n.INDEX]
+        return [f"{stem([party.name for party in self.parties]) or 'agent'} ", self.index]
 
 
 @dataclass(eq=False)
 class Source:
-    """One thing that the user wrote or, in a family, its counterpart in every member."""
+    """One thing that the user wrote, with its counterparts in a family and in a loop."""
 
     number: int
     group: Group | None
     role: str
+    #: Member after member, and for each of them turn after turn.
     items: list[Node]
+    loop: Loop | None = None
 
 
 def stem(names: Sequence[str]) -> str:
@@ -68,30 +73,15 @@ def stem(names: Sequence[str]) -> str:
     return start.rstrip("0123456789").rstrip(" _-[(#.")
 
 
-def signature(node: Node, roles: dict[int, Hashable], *, keys: bool = True) -> Hashable:
-    """Equal for expressions that differ only in their data, and in variables of the same role."""
-    if isinstance(node, cp.Variable):
-        return roles.get(node.id, node.shape if not keys else node.id)
-    if isinstance(node, cp.Constant | cp.Parameter):
-        return type(node).__name__, node.ndim
-    if isinstance(node, cp.Problem) or not hasattr(node, "args"):
-        return id(node)
-    known = vars(node)
-    settings = [known[name] for name in _SETTINGS if name in known]
-    if keys and "key" in known:
-        settings.append(known["key"])
-    details = [_setting(value) for value in settings]
-    return type(node).__name__, *details, *(signature(arg, roles, keys=keys) for arg in node.args)
+def is_named(leaf: cp.Variable | cp.Parameter) -> bool:
+    return leaf.name() not in (f"var{leaf.id}", f"param{leaf.id}")
 
 
-def _setting(value: object) -> Hashable:
-    if isinstance(value, cp.Expression):
-        value = value.value if value.is_constant() else id(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_setting, value))
-    if isinstance(value, slice):
-        return value.start, value.stop, value.step
-    return value.tobytes() if isinstance(value, np.ndarray) else value
+def _own_numbers(variables: Sequence[cp.Variable]) -> Sequence[int]:
+    """Those at the ends of a family's names, or else 1, 2 and so on."""
+    found = [re.search(r"([0-9]{1,9})\W?$", v.name()) if is_named(v) else None for v in variables]
+    numbers = [int(match[1]) for match in found if match]
+    return numbers if len(set(numbers)) == len(variables) else range(1, len(variables) + 1)
 
 
 def _items(party: Party) -> list[tuple[str, Node]]:
@@ -155,13 +145,15 @@ def _sample(items: Sequence[tuple[str, Node]]) -> list[int]:
 
 class SymbolTable:
     def __init__(self, declaration: Declaration) -> None:
-        self.declaration = declaration
+        self.declaration, self.alphabet = declaration, Alphabet(declaration)
         #: For each agent, its place within its group.
         self.member = np.zeros(declaration.agent_count, dtype=int)
         #: Those that are shown.
         self.groups: list[Group] = []
         self.sources: list[Source] = []
         self._numbers: dict[tuple[int, str, int], int] = {}
+        #: For the id of each family's variable: its source, and the number that it goes by.
+        self.numbered: dict[int, tuple[Source, int]] = {}
         families = _families(declaration.parties)
         if len(families) > _MOST_GROUPS:
             sizes = np.diff(declaration.first_agents)
@@ -172,29 +164,48 @@ class SymbolTable:
         self.unshown_agents = declaration.agent_count - sum(len(g.agents) for g in self.groups)
         shared = [("shared_cost", term) for term in declaration.shared_costs]
         shared += [("coupling", constraint) for constraint in declaration.coupling]
-        self.shared = [self._add_source(None, [-1], [shared[k]]) for k in _sample(shared)]
-        self.unshown_shared = len(shared) - len(self.shared)
+        self.shared, self.unshown_shared = self._add_sources(None, [-1], [shared], self.numbered)
 
     def _add_group(self, numbers: list[int]) -> None:
         parties = [self.declaration.parties[number] for number in numbers]
         agents = self.declaration.first_agents[numbers]
         if parties[0].members:
             agents = agents[0] + np.arange(parties[0].members)
-        group, items = Group(parties, agents), [_items(party) for party in parties]
-        for place in _sample(items[0]):
-            group.sources.append(self._add_source(group, numbers, [own[place] for own in items]))
-        group.unshown = len(items[0]) - len(group.sources)
+        group, items = Group(parties, agents, self.alphabet["i"]), list(map(_items, parties))
+        group.sources, group.unshown = self._add_sources(group, numbers, items, {})
         self.member[agents] = np.arange(len(agents))
         self.groups.append(group)
+        for source in group.sources:
+            if source.role == "attribute" and len(parties) > 1:
+                pairs = zip(source.items, _own_numbers(source.items))
+                self.numbered |= {variable.id: (source, number) for variable, number in pairs}
 
-    def _add_source(
-        self, group: Group | None, parties: list[int], items: list[tuple[str, Node]]
-    ) -> Source:
-        source = Source(len(self.sources), group, items[0][0], [item for _, item in items])
-        self.sources.append(source)
-        for party, item in zip(parties, source.items):
-            self._numbers[party, source.role, id(item)] = source.number
-        return source
+    def _add_sources(
+        self,
+        group: Group | None,
+        parties: list[int],
+        items: list[list[tuple[str, Node]]],
+        numbered: Numbered,
+    ) -> tuple[list[Source], Counter[str]]:
+        """`items` has a list for each party. Returns what is shown, and how many are not."""
+        loops, sources = find_loops(items[0], numbered), []
+        unshown = Counter(role for role, _ in items[0])
+        for k in _sample([items[0][places[0]] for places, _ in loops]):
+            places, loop = loops[k]
+            source = Source(len(self.sources), group, items[0][places[0]][0], [], loop)
+            for party, own in zip(parties, items):
+                for role, item in (own[place] for place in places):
+                    source.items.append(item)
+                    self._numbers[party, role, id(item)] = source.number
+            self.sources.append(source)
+            sources.append(source)
+            unshown[source.role] -= len(places)
+        return sources, +unshown
+
+    def name_some(self, agents: Array) -> str:
+        if len(agents) > _MOST_NAMED:
+            return f"{len(agents):,} agents"
+        return " and ".join(map(self.declaration.agent_name, agents))
 
     def numbers_of(self, origins: Sequence[Origin]) -> Array:
         """The number of each origin's source, or -1 if it is not shown."""
