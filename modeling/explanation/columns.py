@@ -12,7 +12,7 @@ from asynppg.modeling.explanation.formulas.symbol_table import Group, Source
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.notation import Math
 from asynppg.translators.ir.affine import Affine
-from asynppg.translators.ir.model import Model
+from asynppg.translators.ir.model import Block, Model
 
 
 @dataclass(eq=False)
@@ -98,7 +98,14 @@ class Columns:
         """Columns by their source, their kind, and their block's turn within its origin."""
         found: dict[tuple[int, str, int], list[Array]] = {}
         turns: Counter[int] = Counter()
-        for place, block in enumerate(model.blocks):
+        places = self.symbol_table.places
+
+        def turn_in_series(pair: tuple[int, Block]) -> tuple[bool, int]:
+            block = pair[1]
+            place = places.get(block.source.id) if block.kind == "variable" else None
+            return block.kind != "variable", place.turn if place else 0
+
+        for place, block in sorted(enumerate(model.blocks), key=turn_in_series):
             if not isinstance(block.origin, int):
                 sources = self.source_of[block.origin]
                 for number in distinct(sources[sources >= 0]).tolist():
@@ -125,16 +132,15 @@ class Columns:
         self.unknowns.append(unknown)
 
     def symbol_of_member(self, unknown: Unknown, member: int) -> Math:
-        if unknown.kind == "variable" and len(unknown.source.items) > 1:
-            return self.glossary.variable(unknown.source.items[member])
+        if unknown.kind == "variable" and unknown.source.members > 1:
+            return self.glossary.variable(unknown.source.items[member * unknown.source.turns])
         first = 0 if unknown.group and unknown.group.is_population else 1
         return n.subscript(unknown.stem, n.literal(str(first + member)))
 
 
 def _shape_as_declared(unknown: Unknown, entries: dict[int, Affine]) -> None:
     """A matrix with a structure has columns for its free entries alone."""
-    variable, group = unknown.source.items[0], unknown.group
-    shape = group.parties[0].own_shape(variable) if group else variable.shape
+    variable, shape = unknown.source.items[0], unknown.source.shape
     if np.prod(shape) == unknown.size:
         unknown.shape = shape
         return

@@ -17,7 +17,7 @@ from asynppg.modeling.explanation.formulas.symbol_table import Group, Source
 from asynppg.modeling.explanation.statements import CLIP, FIXED, Rule, Statements
 from asynppg.modeling.explanation.terms import LOCAL_SOLVE, Summand
 from asynppg.modeling.explanation.whole_problem import WholeProblem
-from asynppg.modeling.explanation.wording import Cost
+from asynppg.modeling.explanation.wording import Cost, as_declared
 from asynppg.modeling.rendering import algebra as a
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.as_text import WIDTH, column_widths
@@ -168,7 +168,7 @@ class P1:
                 weight = term.weight[chosen]
                 least = weight * bytecode.least_curvature(term.parameters[chosen])
                 label = source.group.label if source.group else ["shared"]
-                shown = columns.declared.cost(source)[0]
+                shown = n.added([c.shown for c in as_declared(columns.declared, source).costs])
                 rows.append([[label], cell(shown), [extent(weight)], [extent(least)]])
         return Table(self._header("whose", "term", "$L$", "$μ$"), rows) if rows else None
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, indexed_group
+from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, indexed_group, ranks
 from asynppg.modeling.explanation.formulas import atoms
 from asynppg.modeling.explanation.formulas.data import Data
 from asynppg.modeling.explanation.formulas.glossary import LONGEST_INLINE
@@ -47,18 +47,21 @@ class _Table(NamedTuple):
     owners: Array
 
 
-def _sides(body: Affine, member: Array) -> list[slice]:
-    """All the rows, or the even and the odd ones if only signs differ, as they do for |u| <= t."""
-    if (np.bincount(member) % 2).any():
-        return [slice(None)]
-    even, odd = (body.take(np.arange(k, body.size, 2)) for k in (0, 1))
-    is_mirror = (
-        np.array_equal(even.starts, odd.starts)
-        and np.array_equal(even.columns, odd.columns)
-        and np.array_equal(np.abs(even.values), np.abs(odd.values))
-        and not np.array_equal(even.values, odd.values)
-    )
-    return [slice(0, None, 2), slice(1, None, 2)] if is_mirror else [slice(None)]
+def _sides(body: Affine, member: Array) -> list[Array]:
+    """All the rows, or two halves of them if only signs differ, as they do for |u| <= t."""
+    counts, rank = np.bincount(member), ranks(member)
+    if not (counts % 2).any():
+        for is_second in (rank % 2 == 1, rank >= counts[member] // 2):
+            halves = [np.flatnonzero(~is_second), np.flatnonzero(is_second)]
+            first, second = map(body.take, halves)
+            if (
+                np.array_equal(first.starts, second.starts)
+                and np.array_equal(first.columns, second.columns)
+                and np.array_equal(np.abs(first.values), np.abs(second.values))
+                and not np.array_equal(first.values, second.values)
+            ):
+                return halves
+    return [np.arange(body.size)]
 
 
 class Statements:

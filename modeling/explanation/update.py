@@ -6,6 +6,7 @@ import numpy as np
 
 from asynppg.backend.network.network import Network
 from asynppg.modeling.explanation.columns import Unknown, distinct
+from asynppg.modeling.explanation.formulas.symbol_table import COST_ROLES
 from asynppg.modeling.explanation.standard_form import P1
 from asynppg.modeling.explanation.statements import CLIP, FIXED
 from asynppg.modeling.explanation.terms import Summand
@@ -24,7 +25,8 @@ class _Updates:
     def __init__(self, p1: P1) -> None:
         self._p1, self._formula, statements = p1, p1.alphabet.formula, p1.solved
         self._summands = p1.prox_parts(p1.symbol_table.sources)
-        loops = [source for source in p1.symbol_table.sources if source.loop]
+        costs = (source for source in p1.symbol_table.sources if source.role in COST_ROLES)
+        loops = [s for s in costs if any(piece.loop for piece in p1.columns.declared.pieces(s))]
         #: Their gradients would be written with matrices that the lesson has not shown.
         self._in_loops = {
             unknown

@@ -29,10 +29,11 @@ class WholeProblem:
         self._holders: dict[Source | Unknown, Line] = {}
         #: The formulas that have changed since the last display.
         self._changed: set[Math] = set()
+        self._dropped: list[Math] = []
 
     @property
     def has_changed(self) -> bool:
-        return bool(self._changed)
+        return bool(self._changed or self._dropped)
 
     def mark(self, sources: Iterable[Source]) -> None:
         for source in sources:
@@ -50,6 +51,8 @@ class WholeProblem:
             self.wording[source] = new
             self._changed |= {c.shown for c in new.costs} - {c.shown for c in old.costs}
             self._changed |= {*new.local, *new.coupling} - {*old.local, *old.coupling}
+            if not new.local and not new.coupling:
+                self._dropped += [*old.local, *old.coupling]
             self._holders[source] = self._held_by(statements.holders(source), source)
             for unknown in statements.unknowns(source):
                 if unknown.kind != "variable" and unknown not in self._added:
@@ -157,6 +160,7 @@ class WholeProblem:
         for source, (_, local, coupling) in self.wording.items():
             for condition in coupling if self.has_indicators or source.group else local + coupling:
                 yield Row(self._shown(condition), note=["coupling"])
+        yield from (Row(n.marked(condition), note=["left out"]) for condition in self._dropped)
         if unshown := symbol_table.unshown_shared["coupling"]:
             yield Row(n.DOTS, note=[f"{unshown:,} more that couple"])
 
@@ -192,6 +196,7 @@ class WholeProblem:
             "where": [*self._new_unknowns(), *self.sets()],
         }
         self._changed.clear()
+        self._dropped.clear()
         return Display([row for label, rows in parts.items() for row in labelled(label, rows)])
 
 

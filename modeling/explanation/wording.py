@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from asynppg.backend import operators as op
-from asynppg.modeling.explanation.declared import Declared
-from asynppg.modeling.explanation.formulas.symbol_table import COST_ROLES, Source
+from asynppg.modeling.explanation.declared import Declared, Piece
+from asynppg.modeling.explanation.formulas.symbol_table import COST_ROLES, Group, Source
 from asynppg.modeling.explanation.statements import Statements
 from asynppg.modeling.explanation.terms import Summand
 from asynppg.modeling.rendering import algebra as a
@@ -40,18 +40,17 @@ class Wording(NamedTuple):
 
 def as_declared(declared: Declared, source: Source) -> Wording:
     if source.role in COST_ROLES:
-        cost = Cost(*declared.cost(source))
-        return Wording(costs=(cost,) * (cost.shown.text != "0"))
+        costs = (Cost(*declared.cost(source.group, piece)) for piece in declared.pieces(source))
+        return Wording(costs=tuple(cost for cost in costs if cost.shown.text != "0"))
     conditions = tuple(declared.conditions(source))
     return Wording(local=conditions) if source.group else Wording(coupling=conditions)
 
 
 def translated_costs(statements: Statements, source: Source) -> tuple[Cost, ...]:
-    costs = [Cost.of(each) for each in statements.summands([source]) if each.condition is None]
-    if source.loop and costs and _is_one_kind_of_term(statements, source, costs):
-        # The translator's tables would show it as one large matrix.
-        return (Cost(*statements.columns.declared.cost(source), costs[0].is_smooth),)
-    return tuple(costs)
+    """Without their linear parts and constants, which a model gathers by variable and in all."""
+    if (folded := _folded_costs(statements, source)) is not None:
+        return folded
+    return tuple(Cost.of(each) for each in statements.summands([source]) if each.condition is None)
 
 
 def as_translated(statements: Statements, source: Source) -> Wording:
@@ -67,18 +66,33 @@ def _conditions(summands: Iterable[Summand]) -> list[Math]:
     return [each.condition for each in summands if each.condition is not None]
 
 
-def _is_one_kind_of_term(statements: Statements, source: Source, costs: list[Cost]) -> bool:
-    """Whether all of a cost is in f, or all in h. A model does not say whose its linear part is."""
-    if not source.group or statements.unknowns(source) or len({c.is_smooth for c in costs}) > 1:
-        return False
-    turns = len(source.items) // len(source.group.parties)
-    terms = [(source.role, item) for item in source.items]
+def _folded_costs(statements: Statements, source: Source) -> tuple[Cost, ...] | None:
+    """A loop of terms in the user's words, where the model's tables would give one large matrix.
+
+    That is true to the model only if each summand is linear, or all in f, or all in h.
+    """
+    declared, group, costs = statements.columns.declared, source.group, []
+    if not group or source.role not in COST_ROLES or statements.unknowns(source):
+        return None
+    if not any(piece.loop for piece in declared.pieces(source)):
+        return None
+    for piece in declared.pieces(source):
+        alone = _flattened(group, source.role, piece)
+        kinds = {term.operator.is_smooth for term in alone.terms} | {True for _ in alone.quadratics}
+        if len(kinds) + bool(alone.constant or alone.linear.any()) > 1:
+            return None
+        costs += [Cost(*declared.cost(group, piece), is_smooth) for is_smooth in kinds]
+    return tuple(costs)
+
+
+def _flattened(group: Group, role: str, piece: Piece) -> Model:
+    turns = len(piece.nodes) // len(group.parties)
+    terms = [(role, node) for node in piece.nodes]
     parties = (
         party._replace(costs=tuple(terms[k * turns : (k + 1) * turns]), constraints=())
-        for k, party in enumerate(source.group.parties)
+        for k, party in enumerate(group.parties)
     )
-    alone = Flattening(Declaration(tuple(parties), (), ())).after
-    return not alone.constant and not alone.linear.any()
+    return Flattening(Declaration(tuple(parties), (), ())).after
 
 
 def with_sets_as_read(model: Model, read: Model) -> Model:

@@ -20,8 +20,8 @@ from asynppg.modeling.reference.centralized import run
 from asynppg.translators.atoms.export import term_to_cvxpy
 from asynppg.translators.ir.model import Model, Term
 
-#: In nonzeros. The test then takes about a second at most.
-_LARGEST = 30_000
+#: In nonzeros, for the search for a point and for the slower exact test. Each takes up to a second.
+_LARGEST, _LARGEST_EXACT = 60_000, 8_000
 #: A margin within a cone counts from this share of the point's size.
 _THINNEST = 1e-6
 #: Their radius is 1.
@@ -132,7 +132,7 @@ def _has_room(given: _Polyhedron, flat: Array, cones: list[Term]) -> bool:
     for term in cones:
         argument = term.argument.matrix(x.size) @ x + term.argument.offset
         constraints += _inside(term, argument, margin)
-    if run(cp.Problem(cp.Maximize(margin), constraints), "CLARABEL", tight=False) != "optimal":
+    if run(cp.Problem(cp.Minimize(-margin), constraints), "CLARABEL", tight=False) != "optimal":
         return False
     return bool(margin.value > _THINNEST * max(1.0, np.abs(x.value).max()))
 
@@ -146,24 +146,27 @@ def find_interior(model: Model) -> tuple[Interior, Array]:
     nobody = np.zeros(0, dtype=int)
     limited = (t for t in model.terms if t.operator.confined or t.operator.least > -np.inf)
     entries = sum(len(part.values) for part in (model.rows.body, *(t.argument for t in limited)))
-    if model.size + entries > _LARGEST:
+    size = model.size + entries
+    if size > _LARGEST:
         return Interior.TOO_LARGE, nobody
     cones = [
         replace(t, operator=op.SEMIDEFINITE_CONE) if t.operator is op.NEGATIVE_LOG_DET else t
         for t in model.terms
         if t.operator.confined
     ]
+    if any(t.operator not in _BALLS and t.operator not in _CENTRES for t in cones):
+        return Interior.UNDECIDED, nobody
     whole = _polyhedron(model)
-    tight, is_local = _always_tight(whole), whole.owner >= 0
+    flat, is_local = np.zeros(len(whole.limit), dtype=bool), whole.owner >= 0
+    if _has_room(whole, flat, cones):
+        return Interior.FOUND, nobody
+    tight = _always_tight(whole) if size <= _LARGEST_EXACT else Interior.UNDECIDED
     if isinstance(tight, Interior):
         return tight, nobody
-    flat = np.zeros(len(tight), dtype=bool)
     if (tight & is_local).any():
         if isinstance(own := _always_tight(whole.take(is_local)), Interior):
             return Interior.UNDECIDED, nobody
         flat[is_local] = own
-    if any(t.operator not in _BALLS and t.operator not in _CENTRES for t in cones):
-        return Interior.UNDECIDED, nobody
     if not (tight & ~flat).any():
         is_found = not cones or _has_room(whole, flat, cones)
         return Interior.FOUND if is_found else Interior.UNDECIDED, nobody

@@ -11,29 +11,48 @@ from typing import NamedTuple
 from asynppg.modeling.rendering import escaping, extents
 from asynppg.modeling.rendering.as_latex import cell_lines, line
 from asynppg.modeling.rendering.document import Block, Cell, Display, Paragraph, Section, leads_in
-from asynppg.modeling.rendering.notation import MARK
 
-_PREAMBLE = rf"""\documentclass[10pt,aspectratio=169]{{beamer}}
-\usepackage{{lmodern,array,booktabs}}
-\usefonttheme[onlymath]{{serif}}
-\definecolor{{heading}}{{rgb}}{{0.08,0.33,0.56}}
-\setbeamercolor{{structure}}{{fg=heading}}
-\setbeamersize{{text margin left=8mm,text margin right=8mm}}
-\setbeamertemplate{{navigation symbols}}{{}}
-\setbeamertemplate{{footline}}[frame number]
-\newcommand{{{MARK}}}{{\color[rgb]{{0.78,0.25,0.03}}}}
-\newcolumntype{{W}}[1]{{>{{\raggedright\arraybackslash}}p{{#1}}}}
-\setlength{{\tabcolsep}}{{0.5em}}
+_PREAMBLE = r"""% Beamer cannot load without PGF, which Debian keeps in texlive-pictures.
+% Where that is missing, the article class sets the same frames.
+\newif\ifwithbeamer
+\IfFileExists{pgfcore.sty}{\withbeamertrue}{}
+\ifwithbeamer
+  \documentclass[10pt,aspectratio=169]{beamer}
+  \usefonttheme[onlymath]{serif}
+  \setbeamercolor{structure}{fg=heading}
+  \setbeamersize{text margin left=8mm,text margin right=8mm}
+  \setbeamertemplate{navigation symbols}{}
+  \setbeamertemplate{footline}[frame number]
+\else
+  \documentclass[10pt]{article}
+  \usepackage[papersize={160mm,90mm},hmargin=8mm,top=3mm,bottom=4mm,footskip=2mm]{geometry}
+  \usepackage{amsmath,amssymb,graphicx,xcolor}
+  \renewcommand{\familydefault}{\sfdefault}
+  \setlength{\parindent}{0pt}
+  \renewenvironment{frame}[2][]{{\Large\color{heading}#2\strut}\par\medskip}{\clearpage}
+  \makeatletter
+  \renewcommand{\@oddfoot}{\hfill\tiny\thepage}
+  \newcommand{\subtitle}[1]{\newcommand{\@subtitle}{#1}}
+  \renewcommand{\titlepage}{\vspace{18mm}{\centering\color{heading}%
+    {\Large\@title\par}\medskip\@subtitle\par}}
+  \makeatother
+\fi
+\usepackage{lmodern,array,booktabs}
+\definecolor{heading}{rgb}{0.08,0.33,0.56}
+\newcommand{\asynppgnew}{\color[rgb]{0.78,0.25,0.03}}
+\newcolumntype{Y}[1]{>{\raggedright\arraybackslash\hangindent=1em}p{#1}}
+\setlength{\tabcolsep}{0.5em}
 % A block is scaled down if it is too wide, and all of a frame if that is too tall.
-\newsavebox{{\measured}}
-\newcommand{{\fitwidth}}[1]{{\sbox\measured{{#1}}\noindent
-  \ifdim\wd\measured>\linewidth\resizebox{{0.999\linewidth}}{{!}}{{\usebox\measured}}%
-  \else\usebox\measured\fi\par}}
-\newsavebox{{\contents}}
-\newcommand{{\fitheight}}[1]{{%
-  \sbox\contents{{\begin{{minipage}}[t]{{\linewidth}}\raggedright\parskip=0.7em#1\end{{minipage}}}}%
-  \noindent\ifdim\dimexpr\ht\contents+\dp\contents\relax>0.83\textheight
-  \resizebox*{{!}}{{0.83\textheight}}{{\usebox\contents}}\else\usebox\contents\fi}}"""
+\newsavebox{\measured}
+\newcommand{\fitwidth}[1]{\sbox\measured{#1}\noindent
+  \ifdim\wd\measured>\linewidth\resizebox{0.999\linewidth}{!}{\usebox\measured}%
+  \else\usebox\measured\fi\par}
+\newsavebox{\contents}
+\newcommand{\fitheight}[1]{%
+  \sbox\contents{\begin{minipage}[b]{\linewidth}\raggedright\parskip=0.7em#1\par
+    \kern0pt\end{minipage}}%
+  \noindent\ifdim\ht\contents>73mm\resizebox{!}{73mm}{\usebox\contents}%
+  \else\usebox\contents\fi}"""
 #: The text's width in em, and a frame's height in lines.
 _WIDTH, _HEIGHT = 40.5, 17.5
 #: A frame may be scaled down by this much to keep together what belongs together.
@@ -73,7 +92,7 @@ def _columns(rows: list[list[list[str]]], room: float) -> tuple[str, list[float]
     kinds, widths = "", []
     for texts, need, share in zip(columns, needs, shares):
         widths.append(min(need, max(share, *map(extents.least_width, texts))))
-        kinds += f"W{{{widths[-1]:.1f}em}}" if widths[-1] < need else "l"
+        kinds += f"Y{{{widths[-1]:.1f}em}}" if widths[-1] < need else "l"
     return kinds, widths, min(1.0, room / max(sum(widths), 1.0))
 
 
@@ -164,7 +183,7 @@ def write(sections: Sequence[Section], title: str, subtitle: str) -> str:
     parts = [
         _PREAMBLE,
         rf"\title{{{escaping.latex(title)}}}\subtitle{{{escaping.latex(subtitle)}}}\date{{}}",
-        "\\begin{document}\n\\begin{frame}[plain]\\titlepage\\end{frame}",
+        "\\begin{document}\n\\begin{frame}[plain]{}\\titlepage\\end{frame}",
     ]
     for heading, blocks in sections:
         frames = _frames(blocks)

@@ -13,7 +13,7 @@ from asynppg.modeling.rendering.tables import padded, text_width
 
 WIDTH = 100
 _GAP = "   "
-_SHORT, _NARROWEST = 36, 32
+_SHORT, _NARROWEST = 36, 26
 # A control character, which `one_line` leaves in no name.
 _TIE = "\0"
 #: An index, a short list in parentheses, or a quantifier.
@@ -81,14 +81,20 @@ def _table(table: Table) -> list[str]:
     header = [legible(plain(line)) for line in table.header]
     rows = [[[_unbroken(line) for line in cell] for cell in row] for row in table.rows]
     widths = _narrowed(column_widths(table, lambda line: text_width(legible(plain(line)))))
-    if sum(widths) + len(_GAP) * len(widths) > WIDTH:
-        return _records(header, rows)
-    lines = [header, [legible("─") * width for width in widths]]
-    for row in rows:
-        cells = (
+    wrapped = [
+        [
             [part for text in cell for part in _wrapped(text, "", "  ", width)]
             for cell, width in zip(row, widths)
-        )
+        ]
+        for row in rows
+    ]
+    # What cannot be broken widens its column.
+    columns = zip([[title] for title in header], *wrapped)
+    widths = [max(text_width(part) for cell in cells for part in cell) for cells in columns]
+    if sum(widths) + len(_GAP) * len(widths) > WIDTH + 1:
+        return _records(header, rows)
+    lines = [header, [legible("─") * width for width in widths]]
+    for cells in wrapped:
         lines += map(list, itertools.zip_longest(*cells, fillvalue=""))
     return [("  " + _GAP.join(map(padded, line, widths))).rstrip() for line in lines]
 

@@ -272,7 +272,9 @@ def norm(inner: Math, kind: str) -> Math:
 def summed(index: Math, body: Math, last: Math | None = None) -> Math:
     sigma = Math("Σ", r"{\textstyle\sum}", '<mo largeop="false" lspace="0" rspace="0">∑</mo>')
     sigma = subscript(sigma, replace(index, text=index.text.replace(" = ", "=")))
-    return row(superscript(sigma, last) if last else sigma, SPACE, tight(body, PRODUCT))
+    if last:
+        sigma = replace(superscript(sigma, last), text=f"{sigma.text}^{last.text}")
+    return row(sigma, SPACE, tight(body, PRODUCT))
 
 
 def reals(shape: Sequence[int]) -> Math:

@@ -110,15 +110,27 @@ class Speaker:
 
     def leaf(self, nodes: Nodes) -> Expr:
         node, glossary = nodes[0], self.glossary
-        is_one = all(other is node for other in nodes)
         if isinstance(node, cp.Parameter):
+            is_one = all(other is node for other in nodes)
             return glossary.parameter([node] if is_one else nodes[:: self.turns])
-        if is_one:
+        if node.id not in glossary.places:
             return a.piece(glossary.variable(node))
-        index = glossary.index
-        if len(nodes) == self.turns:
-            index = subscripts(self._counted([glossary.numbered[each.id][1] for each in nodes]))
-        return a.piece(n.subscript(glossary.stem_of(glossary.roles[node.id][0]), index))
+        places = [glossary.places[each.id] for each in nodes]
+        symbol, source = glossary.variable(node), places[0].source
+        if any(place.member != places[0].member for place in places):
+            index = glossary.index
+            if len(nodes) == self.turns:
+                index = subscripts(self._counted([place.number for place in places]))
+            symbol = n.subscript(glossary.stem_of(source), index)
+        return self.in_series(symbol, nodes, node.ndim)
+
+    def in_series(self, symbol: Math, nodes: Nodes, ndim: int) -> Expr:
+        """A variable with `ndim` axes, or its entry in the array that its series is shown as."""
+        places = [self.glossary.places[node.id] for node in nodes[: self.turns]]
+        if not places[0].source.loop:
+            return a.piece(symbol)
+        turn = self._counted([place.turn for place in places])
+        return indexed(a.piece(symbol), ", ".join([*":" * ndim, turn]))
 
     def _formula(self, nodes: Nodes) -> Expr:
         node, kind = nodes[0], class_name(nodes[0])
@@ -184,7 +196,7 @@ class Speaker:
         return a.piece(n.row(n.subscript(n.word(sense), over), n.fenced(body, "{}")))
 
     def _add(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
-        folded = fold(parts, self.glossary.roles, self.turns)
+        folded = fold(parts, self.glossary.places, self.turns)
         terms = []
         for part, is_family in folded[: 2 * _MOST_ARGUMENTS]:
             term = self.operand(part, nodes[0])[0]
@@ -196,7 +208,7 @@ class Speaker:
         )
 
     def _stack(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
-        node, folded = nodes[0], fold(parts, self.glossary.roles, self.turns)
+        node, folded = nodes[0], fold(parts, self.glossary.places, self.turns)
         shown = []
         for part, is_family in folded[:_MOST_ARGUMENTS]:
             entry = a.typeset(self.read(part))

@@ -4,25 +4,21 @@ from collections import defaultdict
 from collections.abc import Hashable
 
 from asynppg.modeling.explanation.formulas.forms import Nodes, signature
-from asynppg.modeling.explanation.formulas.symbol_table import Source
+from asynppg.modeling.explanation.formulas.symbol_table import Place
 
 
-def fold(
-    parts: list[Nodes], roles: dict[int, tuple[Source, int]], turns: int
-) -> list[tuple[Nodes, bool]]:
-    """The arguments, with those that run over a whole family taken as one and marked True.
-
-    `roles` has the source and the member of each variable that belongs to an indexed group.
-    """
-    if len(parts[0]) > turns or not roles:
+def fold(parts: list[Nodes], places: dict[int, Place], turns: int) -> list[tuple[Nodes, bool]]:
+    """The arguments, with those that run over a whole family taken as one and marked True."""
+    if len(parts[0]) > turns:
         return [(part, False) for part in parts]
     alike: dict[tuple[Hashable, int], list[tuple[int, Nodes]]] = defaultdict(list)
     for place, part in enumerate(parts):
-        found = {v.id: roles[v.id] for node in part for v in node.variables() if v.id in roles}
-        members = {(source.group, len(source.items), k) for source, k in found.values()}
+        known = (v.id for node in part for v in node.variables() if v.id in places)
+        found = {key: places[key] for key in known if places[key].source.members > 1}
+        members = {(p.source.group, p.source.members, p.member) for p in found.values()}
         if len(members) == 1:
             _, count, member = members.pop()
-            sources: dict[int, Hashable] = {number: role[0] for number, role in found.items()}
+            sources: dict[int, Hashable] = {key: (p.source, p.turn) for key, p in found.items()}
             alike[tuple(signature(node, sources) for node in part), count].append((member, part))
         else:
             alike[place, 1].append((0, part))

@@ -59,18 +59,13 @@ class Glossary:
         self._ids = {variable.id for variable in variables}
         self._counts: Counter[str] = Counter()
         self.alphabet, self.index = symbol_table.alphabet, symbol_table.alphabet["i"]
-        self.numbered = symbol_table.numbered
+        self.places = symbol_table.places
         self._stems: dict[str, str] = {}
         self._leaves: dict[int, Math] = {}
         self._data: dict[Hashable, Math] = {}
         self._turns: dict[Hashable, Math] = {}
         self._data_letters: dict[str, Iterator[str]] = {}
         self._stems_of_sources: dict[Source, Math] = {}
-        #: For each variable of a group that is shown with an index: its source, and the member.
-        self.roles: dict[int, tuple[Source, int]] = {}
-        for source in symbol_table.sources:
-            if source.role == "attribute" and source.group and source.group.is_indexed:
-                self.roles |= {v.id: (source, k) for k, v in enumerate(source.items)}
 
     def fresh(self, kind: str, *, is_alone: bool = False) -> Math:
         """The next symbol of a kind, which has a number unless it is the only one."""
@@ -85,21 +80,24 @@ class Glossary:
         return n.subscript(n.identifier(name), n.literal(str(self._counts[name])))
 
     def variable(self, variable: cp.Variable) -> Math:
+        """For one of a series, the symbol of that whole series."""
         if variable.id not in self._leaves:
-            name = variable.name() if is_named(variable) else ""
-            source, member = self.roles.get(variable.id, (None, 0))
-            if source and len(source.items) > 1 and (not name or self._uses[name] > 1):
-                shown = n.subscript(self.stem_of(source), n.literal(str(member + 1)))
-            elif name:
-                shown = self._numbered(name, self._uses[name] <= 1)
-            elif source:
-                shown = n.identifier(self.alphabet.take(_LETTERS["variable"]))
-            else:
-                shown = self.fresh(
-                    "variable", is_alone=self._uses[""] == 1 and variable.id in self._ids
-                )
-            self._leaves[variable.id] = shown
+            self._leaves[variable.id] = self._new_variable(variable)
         return self._leaves[variable.id]
+
+    def _new_variable(self, variable: cp.Variable) -> Math:
+        name, place = variable.name() if is_named(variable) else "", self.places.get(variable.id)
+        source = place.source if place else None
+        if place and len(place.source.items) > 1:
+            if place.source.members == 1:
+                return self.stem_of(place.source)
+            if place.source.loop or not name or self._uses[name] > 1:
+                return n.subscript(self.stem_of(place.source), n.literal(str(place.number)))
+        if name:
+            return self._numbered(name, self._uses[name] <= 1)
+        if source and source.group and source.group.is_indexed:
+            return n.identifier(self.alphabet.take(_LETTERS["variable"]))
+        return self.fresh("variable", is_alone=self._uses[""] == 1 and variable.id in self._ids)
 
     def stem_of(self, source: Source) -> Math:
         """The symbol of a group's variable, without its index."""

@@ -12,9 +12,9 @@ from asynppg.modeling.explanation.formulas.forms import is_data, settings
 from asynppg.translators.compat.internals import Node
 from asynppg.translators.compat.versions import class_name
 
-_FEWEST_TURNS, _MOST_INTERLEAVED, MOST_COUNTERS = 4, 4, 3
-#: For the id of a family's variable: what it shares with its counterparts, and its own number.
-Numbered = Mapping[int, tuple[Hashable, int]]
+FEWEST_TURNS, _MOST_INTERLEAVED, _MOST_COUNTERS = 4, 4, 3
+#: For the id of a variable: what it shares with its counterparts, and the numbers that it goes by.
+Numbered = Mapping[int, tuple[Hashable, Sequence[int]]]
 
 
 class Loop(NamedTuple):
@@ -48,7 +48,7 @@ def _outline(node: Node, numbered: Numbered, indices: list[int]) -> Hashable:
     if isinstance(node, cp.Variable | cp.Parameter):
         if node.id not in numbered:
             return node.id
-        indices.append(numbered[node.id][1])
+        indices += numbered[node.id][1]
         return numbered[node.id][0]
     if isinstance(node, cp.Problem) or not hasattr(node, "args"):
         return id(node)
@@ -69,7 +69,7 @@ def _even_stretches(indices: Array, places: Array) -> Iterator[Array]:
     cuts = np.append(np.flatnonzero(np.diff(steps, axis=0).any(axis=1)) + 2, len(places))
     while start < len(places):
         stop = cuts[min(np.searchsorted(cuts, start + 2), len(cuts) - 1)]
-        stop = stop if stop - start >= _FEWEST_TURNS else start + 1
+        stop = stop if stop - start >= FEWEST_TURNS else start + 1
         yield places[start:stop]
         start = stop
 
@@ -86,7 +86,7 @@ def _listed_loop(indices: Array) -> Loop | None:
     for column in indices.T[np.ptp(indices, axis=0) > 0]:
         key = (column - column[0]).tobytes()
         counters[key] = np.minimum(counters.get(key, column), column)
-    if not 0 < len(counters) <= MOST_COUNTERS:
+    if not 0 < len(counters) <= _MOST_COUNTERS:
         return None
     table = np.column_stack(list(counters.values()))
     return Loop(table) if len(np.unique(table, axis=0)) == len(table) else None
@@ -110,7 +110,7 @@ def find_loops(
     items: Sequence[tuple[str, Node]], numbered: Numbered
 ) -> list[tuple[list[int], Loop | None]]:
     """The places of the items, loop by loop. An item that is in no loop stands alone."""
-    if len(items) < _FEWEST_TURNS:
+    if len(items) < FEWEST_TURNS:
         return [([place], None) for place in range(len(items))]
     alike: dict[Hashable, list[tuple[int, list[int]]]] = defaultdict(list)
     for place, (role, item) in enumerate(items):
@@ -119,7 +119,7 @@ def find_loops(
     found: list[tuple[list[int], Loop | None]] = []
     for pairs in alike.values():
         places, table = (np.array(column, dtype=int) for column in zip(*pairs))
-        if len(places) < _FEWEST_TURNS:
+        if len(places) < FEWEST_TURNS:
             found += [([place], None) for place in places.tolist()]
         else:
             found += [(places[part].tolist(), loop) for part, loop in _loops(table)]

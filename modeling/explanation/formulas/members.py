@@ -78,7 +78,8 @@ class MemberSpeaker(Speaker):
         return self.glossary.data(data, loop=self.loop)
 
     def leaf(self, nodes: Nodes) -> Expr:
-        return a.piece(n.subscript(self.glossary.variable(nodes[0]), self.glossary.index))
+        symbol = n.subscript(self.glossary.variable(nodes[0]), self.glossary.index)
+        return self.in_series(symbol, nodes, nodes[0].ndim - 1)
 
     def matmul(self, nodes: Nodes, parts: list[Nodes]) -> Expr:
         if not nodes[0].args[1].is_constant() or nodes[0].args[0].ndim != 2:
@@ -120,8 +121,8 @@ class WholeSpeaker(Speaker):
 
     def over_members(self, nodes: Nodes) -> Expr | None:
         node = nodes[0]
-        roles = [self.glossary.roles.get(variable.id) for variable in node.variables()]
-        groups = {role[0].group if role else None for role in roles}
+        places = [self.glossary.places.get(variable.id) for variable in node.variables()]
+        groups = {place.source.group if place else None for place in places}
         group = groups.pop() if len(groups) == 1 else None
         if group is None or not group.is_population or group.parties[0].axis:
             return None

@@ -5,6 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -12,13 +13,14 @@ import numpy as np
 from asynppg.backend.common.arrays import Array
 from asynppg.modeling.explanation.formulas.alphabet import Alphabet
 from asynppg.modeling.explanation.formulas.forms import signature
-from asynppg.modeling.explanation.formulas.loops import Loop, Numbered, find_loops
+from asynppg.modeling.explanation.formulas.loops import FEWEST_TURNS, Loop, Numbered, find_loops
 from asynppg.modeling.rendering.document import Line
 from asynppg.modeling.rendering.notation import Math
 from asynppg.translators.compat.internals import Node
 from asynppg.translators.ir.declaration import Declaration, Origin, Party
 
 COST_ROLES = ("smooth", "nonsmooth", "cost", "shared_cost")
+_STRUCTURES = ("symmetric", "diag", "sparsity", "PSD", "NSD")
 _MOST_GROUPS, _MOST_ITEMS, _MOST_ALIKE, _MOST_NAMED = 12, 10, 3, 2
 _FEW_AGENTS, _SMALLEST_FAMILY = 6, 3
 
@@ -62,7 +64,33 @@ class Source:
     role: str
     #: Member after member, and for each of them turn after turn.
     items: list[Node]
+    #: For a variable, it runs over a series of like ones, which are shown as one array.
     loop: Loop | None = None
+
+    @property
+    def turns(self) -> int:
+        return self.loop.turns if self.loop else 1
+
+    @property
+    def members(self) -> int:
+        return len(self.items) // self.turns
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one agent's variable. A series has one more axis, the last."""
+        assert self.group
+        shape = self.group.parties[0].own_shape(self.items[0])
+        return (*shape, self.turns) if self.loop else shape
+
+
+class Place(NamedTuple):
+    """Where a variable stands among those of its source."""
+
+    source: Source
+    member: int
+    #: The number that its member goes by in formulas.
+    number: int
+    turn: int
 
 
 def stem(names: Sequence[str]) -> str:
@@ -77,11 +105,16 @@ def is_named(leaf: cp.Variable | cp.Parameter) -> bool:
     return leaf.name() not in (f"var{leaf.id}", f"param{leaf.id}")
 
 
-def _own_numbers(variables: Sequence[cp.Variable]) -> Sequence[int]:
-    """Those at the ends of a family's names, or else 1, 2 and so on."""
-    found = [re.search(r"([0-9]{1,9})\W?$", v.name()) if is_named(v) else None for v in variables]
-    numbers = [int(match[1]) for match in found if match]
-    return numbers if len(set(numbers)) == len(variables) else range(1, len(variables) + 1)
+def _unnumbered(variable: cp.Variable) -> str:
+    return re.sub(r"[0-9]+\W?$", "", variable.name())
+
+
+def _own_numbers(source: Source) -> Sequence[int]:
+    """Those in the names of a family's variables, or else 1, 2 and so on."""
+    firsts = filter(is_named, source.items[:: source.turns])
+    names = (_unnumbered(variable) if source.loop else variable.name() for variable in firsts)
+    numbers = [int(last) for name in names for last in re.findall("[0-9]{1,9}", name)[-1:]]
+    return numbers if len(set(numbers)) == source.members else range(1, source.members + 1)
 
 
 def _items(party: Party) -> list[tuple[str, Node]]:
@@ -109,6 +142,23 @@ def _nature(variable: cp.Variable) -> Hashable:
 def _kind(party: Party) -> Hashable:
     roles: dict[int, Hashable] = {v.id: (k, _nature(v)) for k, v in enumerate(party.variables)}
     return tuple((role, signature(item, roles)) for role, item in _items(party))
+
+
+def _series(variables: Sequence[cp.Variable]) -> list[tuple[list[int], Loop | None]]:
+    """Of too many variables to show, those with one name and a number are taken as one array."""
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for place, variable in enumerate(variables):
+        is_plain = not any(variable.attributes[key] is not False for key in _STRUCTURES)
+        key = _unnumbered(variable), _nature(variable)
+        alike[key if is_plain and len(variables) > _MOST_ITEMS else place].append(place)
+    found: list[tuple[list[int], Loop | None]] = []
+    for places in alike.values():
+        if len(places) < FEWEST_TURNS:
+            found += [([place], None) for place in places]
+        else:
+            in_order = sorted(places, key=lambda place: variables[place].id)
+            found.append((in_order, Loop(np.arange(len(places))[:, None])))
+    return found
 
 
 def _families(parties: Sequence[Party]) -> list[list[int]]:
@@ -152,8 +202,8 @@ class SymbolTable:
         self.groups: list[Group] = []
         self.sources: list[Source] = []
         self._numbers: dict[tuple[int, str, int], int] = {}
-        #: For the id of each family's variable: its source, and the number that it goes by.
-        self.numbered: dict[int, tuple[Source, int]] = {}
+        #: For the id of each variable of a group that is shown.
+        self.places: dict[int, Place] = {}
         families = _families(declaration.parties)
         if len(families) > _MOST_GROUPS:
             sizes = np.diff(declaration.first_agents)
@@ -164,7 +214,16 @@ class SymbolTable:
         self.unshown_agents = declaration.agent_count - sum(len(g.agents) for g in self.groups)
         shared = [("shared_cost", term) for term in declaration.shared_costs]
         shared += [("coupling", constraint) for constraint in declaration.coupling]
-        self.shared, self.unshown_shared = self._add_sources(None, [-1], [shared], self.numbered)
+        loops = find_loops(shared, self.numbered(across_members=True))
+        self.shared, self.unshown_shared = self._add_sources(None, [-1], [shared], loops)
+
+    def numbered(self, *, across_members: bool) -> Numbered:
+        """The variables that a loop may run through: those of series, and perhaps of families."""
+        return {
+            key: (source, [number] * across_members + [turn])
+            for key, (source, _, number, turn) in self.places.items()
+            if source.loop or (across_members and source.members > 1)
+        }
 
     def _add_group(self, numbers: list[int]) -> None:
         parties = [self.declaration.parties[number] for number in numbers]
@@ -172,35 +231,45 @@ class SymbolTable:
         if parties[0].members:
             agents = agents[0] + np.arange(parties[0].members)
         group, items = Group(parties, agents, self.alphabet["i"]), list(map(_items, parties))
-        group.sources, group.unshown = self._add_sources(group, numbers, items, {})
+        count, series = len(parties[0].variables), _series(parties[0].variables)
+        variables, others = [own[:count] for own in items], [own[count:] for own in items]
+        group.sources, group.unshown = self._add_sources(group, numbers, variables, series)
+        loops = find_loops(others[0], self.numbered(across_members=False))
+        sources, unshown = self._add_sources(group, numbers, others, loops)
+        group.sources += sources
+        group.unshown += unshown
         self.member[agents] = np.arange(len(agents))
         self.groups.append(group)
-        for source in group.sources:
-            if source.role == "attribute" and len(parties) > 1:
-                pairs = zip(source.items, _own_numbers(source.items))
-                self.numbered |= {variable.id: (source, number) for variable, number in pairs}
 
     def _add_sources(
         self,
         group: Group | None,
         parties: list[int],
         items: list[list[tuple[str, Node]]],
-        numbered: Numbered,
+        loops: list[tuple[list[int], Loop | None]],
     ) -> tuple[list[Source], Counter[str]]:
         """`items` has a list for each party. Returns what is shown, and how many are not."""
-        loops, sources = find_loops(items[0], numbered), []
-        unshown = Counter(role for role, _ in items[0])
-        for k in _sample([items[0][places[0]] for places, _ in loops]):
-            places, loop = loops[k]
-            source = Source(len(self.sources), group, items[0][places[0]][0], [], loop)
-            for party, own in zip(parties, items):
-                for role, item in (own[place] for place in places):
-                    source.items.append(item)
-                    self._numbers[party, role, id(item)] = source.number
+        shown, sources = set(_sample([items[0][places[0]] for places, _ in loops])), []
+        unshown: Counter[str] = Counter()
+        for k, (places, loop) in enumerate(loops):
+            role, nodes = items[0][places[0]][0], [own[p][1] for own in items for p in places]
+            source = Source(len(self.sources) if k in shown else -1, group, role, nodes, loop)
+            if role == "attribute":  # One that is not listed may still stand in a formula.
+                self._place(source)
+            if k not in shown:
+                unshown[role] += len(places)
+                continue
+            for party, node in zip(np.repeat(parties, len(places)).tolist(), nodes):
+                self._numbers[party, role, id(node)] = source.number
             self.sources.append(source)
             sources.append(source)
-            unshown[source.role] -= len(places)
-        return sources, +unshown
+        return sources, unshown
+
+    def _place(self, source: Source) -> None:
+        numbers = _own_numbers(source)
+        for k, variable in enumerate(source.items):
+            member, turn = divmod(k, source.turns)
+            self.places[variable.id] = Place(source, member, numbers[member], turn)
 
     def name_some(self, agents: Array) -> str:
         if len(agents) > _MOST_NAMED:
