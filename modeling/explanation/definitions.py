@@ -41,10 +41,6 @@ _FUNCTIONS = {
 }
 #: Each is recognised by its LaTeX, which no name of the user's can imitate.
 _NOTATION: dict[str, Line] = {
-    n.INDICATOR.latex + " (": [
-        n.call(n.INDICATOR, n.words("condition")),
-        " is 0 where the condition holds, and infinite elsewhere",
-    ],
     INDEX_BRACKET: ["entries in brackets count as in Python"],
     n.sign("∘").latex: [n.glyph("∘"), " multiplies entry by entry"],
     n.sign("⊗").latex: [n.glyph("⊗"), " is the Kronecker product"],

@@ -26,6 +26,7 @@ from asynppg.modeling.rendering.document import (
     Block,
     Cell,
     Display,
+    Heading,
     Line,
     Paragraph,
     Section,
@@ -46,8 +47,11 @@ from asynppg.translators.reductions.formulas import Formulas
 from asynppg.translators.reductions.limits import Limits
 from asynppg.translators.reductions.local_sets import LocalSets
 from asynppg.translators.reductions.screening import Screening
+from asynppg.translators.reductions.slacks import Slacks
 from asynppg.translators.reductions.step import Step
 from asynppg.translators.reductions.tidying import Tidying
+
+_MOVES = {LocalSets: "local set", Slacks: "slack"}
 
 
 class _Lesson:
@@ -57,6 +61,7 @@ class _Lesson:
         self._alphabet = self._declared.symbol_table.alphabet
         self._whole = WholeProblem(self._declared)
         self._stages: list[Stage] = []
+        self._told: set[type] = set()
 
     def _section(self, title: str, blocks: Sequence[Block]) -> Section:
         label = "Derived data" if self._stages else "Data"
@@ -74,18 +79,31 @@ class _Lesson:
             f"This lesson follows Remark 1 of Wang and Hu's paper “{PAPER}”. Its algorithm, "
             "Asyn-PPG, solves problems of one standard form, called P1:"
         )
-        meaning = alphabet.prose(
+        meaning = alphabet.paragraph(
             "Agent $i$ decides the vector $x_i$, and $x$ stacks them all. Its cost has a smooth "
-            "part $f_i$ and a convex rest $h_i$. Only the matrix $A$ couples the agents, and $A_i$ "
-            "is made of agent $i$'s columns. The remark brings other models into this form. In "
-            "each step, "
+            "part $f_i$ and a convex rest $h_i$. Only the matrix $A$, with the columns $A_i$ for "
+            "agent $i$, couples them. The remark removes other constraints, by indicator functions "
+            "$𝕀$, which are 0 where a constraint holds and infinite elsewhere, and by a slack $y$:"
         )
-        meaning += [n.marked(n.POINTER), " marks the lines that change."]
+        moves = [
+            ("a local set", "x_i ∈ Ω_i", "a term $𝕀_{Ω_i}(x_i)$ in $h_i$"),
+            (
+                "a coupling with a constant $b$",
+                "A x + b ≤ 0",
+                "$A x + y = 0$, and a term $𝕀(y ≥ b)$",
+            ),
+        ]
+        rows: list[list[Cell]] = [
+            [[[*alphabet.prose(f"{what}: "), alphabet.formula(old)]], [alphabet.prose(new)]]
+            for what, old, new in moves
+        ]
+        closing: list[str | Math] = ["In each step, ", n.marked(n.POINTER), " marks what changes."]
         if alphabet.renamed:
             pairs = enumerated([new, " for ", old] for old, new in alphabet.renamed)
-            meaning += [" Your model uses some of the paper's letters, so we write ", *pairs, "."]
+            closing += [" To keep clear of your names, we write ", *pairs, "."]
+        blocks: list[Block] = [Paragraph([source]), Display(general_form(alphabet)), meaning]
         return Section(
-            "The goal", [Paragraph([source]), Display(general_form(alphabet)), Paragraph(meaning)]
+            "The goal", [*blocks, Table([["this"], ["becomes"]], rows), Paragraph(closing)]
         )
 
     def declared(self) -> list[Block]:
@@ -102,6 +120,7 @@ class _Lesson:
     def _tell(self, step: Step | Flattening) -> None:
         blocks = [self._alphabet.paragraph(step.reason), self._whole.display()]
         self._add(step.title, blocks, self._export(step.after))
+        self._told.add(type(step))
 
     def _flatten(self, flattening: Flattening, columns: Columns) -> None:
         if flattening.did_something:
@@ -134,7 +153,9 @@ class _Lesson:
 
     def _standard_form(self, translation: Translation, p1: P1) -> None:
         self._whole.restate_costs(p1.told)
-        blocks = [*p1.problem(), *p1.matrix(), *p1.proxes()]
+        needless = [what for kind, what in _MOVES.items() if kind not in self._told]
+        blocks = [*p1.problem(needless), Heading("The coupling and its prices"), *p1.matrix()]
+        blocks += [Heading("Gradients and proximal operators"), *p1.proxes()]
         for step in translation.steps:
             if step.did_something and not step.title and step.reason:
                 table = p1.formula_constants() if isinstance(step, Formulas) else None
@@ -166,8 +187,7 @@ class _Lesson:
             why = [piece for part in parts for piece in part]
             rows.append([[self._alphabet.prose(f"{number}. {name}")], [[STATES[holds]]], [why]])
         opening = (
-            "The paper proves that its Algorithm 1 converges under Assumptions 1 to 7. Where one "
-            "fails, the method may still converge, but the proof does not apply."
+            "The paper's proof that its Algorithm 1 converges rests on its Assumptions 1 to 7."
         )
         table = Table([["assumption"], ["here"], ["why"]], rows)
         return Section("The paper's assumptions", [Paragraph([opening]), table])

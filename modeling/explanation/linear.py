@@ -124,7 +124,7 @@ class Linear:
             yield a.summed(found.times(symbol), unknown.group.index)
 
     def formula(self) -> Expr:
-        shown = self.unknowns[: 2 * a.MOST_SUMMANDS]
+        shown = self.unknowns[:-1][: 2 * a.MOST_SUMMANDS] + self.unknowns[-1:]
         terms = [part for unknown in shown for part in self._parts(unknown)]
         added = sum(unknown.kind != "variable" for unknown in shown[-1:])  # It stays at the end.
         terms[: len(terms) - added] = sorted(terms[: len(terms) - added], key=a.is_negative)

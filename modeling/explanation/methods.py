@@ -20,7 +20,7 @@ from asynppg.backend.scaling.layout import Layout, arrange
 from asynppg.modeling.explanation.formulas.alphabet import Alphabet
 from asynppg.modeling.explanation.standard_form import extent
 from asynppg.modeling.rendering import notation as n
-from asynppg.modeling.rendering.document import Block, Display, Line, Paragraph, Row
+from asynppg.modeling.rendering.document import Block, Display, Heading, Line, Paragraph, Row
 from asynppg.modeling.rendering.notation import Math
 from asynppg.modeling.rendering.prose import enumerated
 from asynppg.modeling.solving.options import DEFAULT_TOL
@@ -163,4 +163,5 @@ def blocks(
     setting = Setting(alphabet, form, layout, schedule, result if ran_here else None)
     method, choice = _choice(setting, has_network)
     own = [] if method == "paper" else _METHODS[method](setting)
-    return [*_METHODS["paper"](setting), Paragraph(choice), *own]
+    paper = [Heading("The paper's prices and steps"), *_METHODS["paper"](setting)]
+    return [*paper, Heading("What solve() runs"), Paragraph(choice), *own]

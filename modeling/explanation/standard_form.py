@@ -236,7 +236,7 @@ class P1:
         if unshown := len(self.told.unshown_rows()):
             rows.append([[[n.DOTS]], [["not shown"]], [[f"{unshown:,}"]]])
         blocks: list[Block] = [
-            paragraph(size + "Each row has a price, its multiplier, and $λ$ holds them all:"),
+            paragraph(size + "Each row has a price, or multiplier, in $λ$:"),
             Table([["price"], ["equation"], ["rows"]], rows),
         ]
         columns = self._block_columns()
@@ -254,12 +254,15 @@ class P1:
     def _all_holdings(self) -> list[Holding]:
         return [holding for group in self.symbol_table.groups for holding in self._holdings(group)]
 
-    def problem(self) -> list[Block]:
+    def problem(self, needless: Sequence[str]) -> list[Block]:
+        """`needless` names those of Remark 1's devices that this model does without."""
         constant, sets = self.told.model.constant, labelled("where", self._whole.sets())
         meaning = (
             "Each agent's smooth terms now form its $f_i$, and all the others, indicators "
             "included, its $h_i$. Terms are only regrouped, so the optimum stays."
         )
+        if needless:
+            meaning = f"This model needs no {' and no '.join(needless)}. {meaning}"
         if constant:
             meaning += " The number that is added gathers the constant parts of the costs."
         return [

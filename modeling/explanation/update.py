@@ -155,7 +155,7 @@ def blocks(p1: P1, network: Network) -> list[Block]:
         "takes one proximal gradient step of length $η$ at those prices:"
     )
     rule = alphabet.formula("x_i ← prox_{η h_i}(x_i - η (∇f_i(x_i) + A_i' λ))")
-    table, words = updates.table(), "For this model:"
+    table = updates.table()
     if updates.has_parts:
-        words = "For this model, with a variable as a subscript picking that variable's entries:"
-    return [alphabet.paragraph(opening), Display([Row(rule)]), alphabet.paragraph(words), table]
+        opening = f"{opening[:-1]}. A variable as a subscript picks its own entries of a vector:"
+    return [alphabet.paragraph(opening), Display([Row(rule)]), table]

@@ -59,7 +59,10 @@ def total(terms: Sequence[Expr], *, is_partial: bool = False) -> Expr:
 def chained(terms: Sequence[Expr], *, is_partial: bool = False) -> Expr:
     """A sum in the given order, whenever its terms were made."""
     ordered = []
-    for term in (part for each in terms for part in sorted(sympy.Add.make_args(each), key=_place)):
+    parts = [part for each in terms for part in sorted(sympy.Add.make_args(each), key=_place)]
+    if len(parts) > MOST_SUMMANDS:  # The last may be a slack, which a step is about.
+        parts, is_partial = [*parts[: MOST_SUMMANDS // 2], piece(n.DOTS), parts[-1]], False
+    for term in parts:
         factor, rest = term.as_coeff_Mul()
         if rest == 1:  # A number would move to the end.
             factor, rest = sympy.sign(factor), abs(factor)

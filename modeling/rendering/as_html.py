@@ -3,7 +3,7 @@
 import html
 from collections.abc import Sequence
 
-from asynppg.modeling.rendering.document import Block, Display, Line, Paragraph, Section
+from asynppg.modeling.rendering.document import Block, Display, Heading, Line, Paragraph, Section
 from asynppg.modeling.rendering.escaping import one_line
 from asynppg.modeling.rendering.notation import BREAK, POINTER, Math, marked
 
@@ -13,6 +13,7 @@ STYLE = """<style>
 .asynppg { max-width: 62em; line-height: 1.5; overflow-wrap: break-word }
 .asynppg math { font-size: 1.1em; font-family: "Latin Modern Math", "STIX Two Math",
   "Cambria Math", math }
+.asynppg h4 { font: 600 1em system-ui, sans-serif; margin: 1.6em 0 0.4em }
 .asynppg .entry { text-align: right; text-align: -webkit-right; padding: 0.1em 0.35em }
 .asynppg .new { color: #c8500f }
 .asynppg .wide { overflow: auto hidden; margin: 0.9em 0 }
@@ -44,6 +45,8 @@ def _line(line: Line) -> str:
 
 
 def _block(block: Block) -> str:
+    if isinstance(block, Heading):
+        return f"<h4>{_line([block.title])}</h4>"
     if isinstance(block, Paragraph):
         return f"<p>{_line(block.line)}</p>"
     if isinstance(block, Display):

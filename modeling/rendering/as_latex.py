@@ -7,6 +7,7 @@ from asynppg.modeling.rendering.document import (
     Block,
     Cell,
     Display,
+    Heading,
     Line,
     Paragraph,
     Section,
@@ -47,8 +48,7 @@ def _boxes(rows: Sequence[Sequence[Cell]], room: float) -> list[str]:
     """Each row as boxes side by side, which break across pages without any package."""
     written = [list(map(cell_lines, cells)) for cells in rows]
     needs = [
-        max((1.05 * extents.width(text) + 0.5 for cell in cells for text in cell), default=0)
-        / _LINE
+        max((1.2 * extents.width(text) + 0.6 for cell in cells for text in cell), default=0) / _LINE
         for cells in zip(*written)
     ]
     shares = extents.shared_out(needs, room - _GAP * (len(needs) - 1))
@@ -94,6 +94,8 @@ def _paragraph(parts: Line) -> str:
 
 
 def _block(block: Block) -> str:
+    if isinstance(block, Heading):
+        return rf"\subsubsection*{{{escaping.latex(block.title)}}}"
     if isinstance(block, Paragraph):
         return _paragraph(block.line)
     return _display(block) if isinstance(block, Display) else _table(block)

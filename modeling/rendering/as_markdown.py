@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from asynppg.modeling.rendering import escaping
-from asynppg.modeling.rendering.document import Block, Display, Line, Paragraph, Section
+from asynppg.modeling.rendering.document import Block, Display, Heading, Line, Paragraph, Section
 from asynppg.modeling.rendering.notation import LATEX_BREAK, MARK, Math
 
 # Some renderers read Markdown's escapes first, which would eat a backslash before punctuation.
@@ -40,6 +40,8 @@ def _row(cells: Iterable[str]) -> str:
 
 
 def _block(block: Block) -> str:
+    if isinstance(block, Heading):
+        return f"### {escaping.markdown(block.title)}"
     if isinstance(block, Paragraph):
         return _line(block.line)
     if isinstance(block, Display):

@@ -6,7 +6,15 @@ import textwrap
 from collections.abc import Callable, Sequence
 
 from asynppg.modeling.rendering.console import legible
-from asynppg.modeling.rendering.document import Block, Display, Line, Paragraph, Section, Table
+from asynppg.modeling.rendering.document import (
+    Block,
+    Display,
+    Heading,
+    Line,
+    Paragraph,
+    Section,
+    Table,
+)
 from asynppg.modeling.rendering.escaping import one_line
 from asynppg.modeling.rendering.notation import POINTER
 from asynppg.modeling.rendering.tables import padded, text_width
@@ -134,6 +142,8 @@ def _display(display: Display) -> list[str]:
 
 
 def _block(block: Block) -> list[str]:
+    if isinstance(block, Heading):
+        return [f"── {block.title}"]
     if isinstance(block, Paragraph):
         return _wrapped(_unbroken(block.line), "", "")
     return _display(block) if isinstance(block, Display) else _table(block)

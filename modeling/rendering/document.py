@@ -12,6 +12,12 @@ Line: TypeAlias = Sequence[str | Math]
 Cell: TypeAlias = Sequence[Line]
 
 
+class Heading(NamedTuple):
+    """Of a part of a section."""
+
+    title: str
+
+
 class Paragraph(NamedTuple):
     line: Line
 
@@ -44,7 +50,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[Cell]]
 
 
-Block: TypeAlias = Paragraph | Display | Table
+Block: TypeAlias = Heading | Paragraph | Display | Table
 
 
 class Section(NamedTuple):
@@ -75,6 +81,8 @@ def leads_in(block: Block) -> bool:
 
 
 def formulas_in(block: Block) -> list[Math]:
+    if isinstance(block, Heading):
+        return []
     if isinstance(block, Display):
         return [each.formula for each in block.rows]
     if isinstance(block, Paragraph):

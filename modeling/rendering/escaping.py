@@ -49,11 +49,11 @@ _LONGEST_WORD, _PIECE = 24, 8
 
 
 def in_pieces(name: str) -> list[str]:
-    """Whole, unless it is too long for a narrow column."""
-    if len(name) <= _LONGEST_WORD:
-        return [name]
+    """Whole, unless it is too long for a narrow column. A code point is several letters wide."""
     name = unicodedata.normalize("NFC", name)
-    return [name[start : start + _PIECE] for start in range(0, len(name), _PIECE)]
+    width = 4 if any("[U+" in _latex_character(character) for character in name) else 1
+    step = _PIECE // width if len(name) * width > _LONGEST_WORD else max(len(name), 1)
+    return [name[start : start + step] for start in range(0, len(name), step)]
 
 
 def one_line(text: str) -> str:

@@ -27,8 +27,8 @@ _SIGNS = {
 _WIDTHS = {r"\qquad": 2.0, r"\dots": 1.3, r"\,": 0.2, "\\ ": 0.35, r"\lvert": 0.3, r"\rvert": 0.3}
 _WIDTHS |= dict.fromkeys([*",.;'!()[]iljftr ", r"\lbrack", r"\rbrack"], 0.37)
 _WIDTHS |= dict.fromkeys(_SIGNS, 1.25)
-#: No glyph is wider than this many times its estimate.
-_SAFETY = 1.35
+#: Against the figures above: what a line takes on average, and what no glyph exceeds.
+_TYPICAL, _SAFETY = 0.92, 1.35
 
 
 def _token_width(token: str) -> float:
@@ -66,7 +66,7 @@ def _unbreakable_pieces(latex: str) -> Iterator[float]:
 
 
 def width(latex: str) -> float:
-    return sum(_unbreakable_pieces(latex))
+    return _TYPICAL * sum(_unbreakable_pieces(latex))
 
 
 def least_width(latex: str) -> float:

@@ -12,10 +12,9 @@ from asynppg.translators.reductions.step import Step
 class LocalSets(Step):
     title = "Local constraints become indicator functions"
     reason = (
-        "P1 has no local constraints. So Remark 1 gathers those of agent $i$ into a set $Ω_i$, and "
-        "adds its indicator function $𝕀_{Ω_i}$ to the cost, where it becomes part of $h_i$. The "
-        "indicator is 0 inside the set and infinite outside. It rules out the same points as the "
-        "constraints did and adds nothing at the others, so the optimum stays."
+        "P1 has no local constraints. So Remark 1 gathers those of each agent into a set, and adds "
+        "that set's indicator function to the cost, where it will be part of $h_i$. It rules out "
+        "the same points as the constraints did, and adds 0 at the others, so the optimum stays."
     )
 
     def apply(self, model: Model) -> Model:

@@ -15,9 +15,9 @@ class Slacks(Step):
     title = "Inequalities and constants become slacks"
     reason = (
         "P1 allows only $A x = 0$. So Remark 1 gives each coupling inequality a new variable, a "
-        "slack, which makes it an equation. The bound moves to the slack, as an indicator, and an "
-        "equation's constant moves in the same way. Such a slack exists exactly where the "
-        "constraint held, and it costs nothing, so the optimum stays."
+        "slack, and an equation with a constant gets one too. The constant moves into the slack's "
+        "indicator. A slack exists exactly where its constraint held, and costs nothing, so the "
+        "optimum stays."
     )
 
     def apply(self, model: Model) -> Model:

@@ -21,8 +21,7 @@ _LETTERS = {
     "variable": "uwpq",
     "epigraph": "tsθ",
     "lift": "zwζ",
-    "slack": "ysσ",
-    "vector": "abcegq",
+    "vector": "acegqpo",
     "matrix": "BCFGKMRSW",
     "parameter": "θφ",
     "turns": "EJTN",
@@ -60,7 +59,7 @@ class Glossary:
         self._counts: Counter[str] = Counter()
         self.alphabet, self.index = symbol_table.alphabet, symbol_table.alphabet["i"]
         self.places = symbol_table.places
-        self._stems: dict[str, str] = {}
+        self._stems = {"slack": self.alphabet["y"].text}
         self._leaves: dict[int, Math] = {}
         self._data: dict[Hashable, Math] = {}
         self._turns: dict[Hashable, Math] = {}
