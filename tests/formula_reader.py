@@ -1,5 +1,6 @@
 """Evaluates a lesson's plain-text formulas, as a reader with a calculator would."""
 
+import itertools
 import re
 
 import numpy as np
@@ -35,22 +36,66 @@ _POWERS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _ONES = object()
 
 
+def _tuples(text):
+    """The members of a set that is listed, or that is a product of ranges."""
+    if " × " not in text:
+        return np.array(eval(f"[{text[1:-1]}]")).reshape(text.count("(") or text.count(",") + 1, -1)
+    ends = (list(map(int, re.findall(r"\d+", part))) for part in text.split(" × "))
+    return list(itertools.product(*(range(first, last + 1) for first, last in ends)))
+
+
 class Reader:
-    """`values` maps symbols to arrays. One that ends in i maps to a list, a member at a time."""
+    """`values` maps symbols to arrays.
+
+    One whose index is i maps to a list, a member at a time, and one whose index has a loop's
+    counter to a list by turns, member after member.
+    """
 
     def __init__(self, values, members=0):
         self.values, self.members, self.member = dict(values), members, None
+        self.counters, self.turn, self.turns = {}, 0, 1
 
     def define(self, definition):
         name, _, text = definition.partition(" = ")
-        if not text:
-            return
-        if text.startswith("["):
-            listed = [self._matrix(body) for body in re.findall(r"\[(.*?)\]", text)]
+        if text.startswith("{"):
+            self.values[name] = _tuples(text)
+        elif text:
+            if text.startswith("["):
+                listed = [self._matrix(body) for body in re.findall(r"\[(.*?)\]", text)]
+            else:
+                self._text, self._at = text, 0
+                listed = self._list()
+            self.values[name] = listed if re.search(r"[_,][ijkl]}?$", name) else listed[0]
+
+    def each_turn(self, quantifier):
+        """Sets the counters as "k = 0, …, 7" or "(j, k) ∈ E" says, and yields for each turn."""
+        if counted := re.fullmatch(r"(\w) = (\d+), …, (\d+)", quantifier):
+            letters, turns = counted[1], [[k] for k in range(int(counted[2]), int(counted[3]) + 1)]
         else:
-            self._text, self._at = text, 0
-            listed = self._list()
-        self.values[name] = listed if re.search(r"[_,]i}?$", name) else listed[0]
+            letters, name = quantifier.split(" ∈ ")
+            letters, turns = re.findall(r"\w", letters), self.values[name]
+        for turn, counters in enumerate(turns):
+            self.counters, self.turn, self.turns = dict(zip(letters, counters)), turn, len(turns)
+            yield
+
+    def excess(self, condition, member=None):
+        """By how much a condition is broken in each turn: its greater side less its lesser."""
+        relation, _, quantifier = condition.partition(" for ")
+        left, sign, right = re.fullmatch("(.*) ([=≤≥]) (.*)", relation).groups()
+        return [
+            (self(left, member) - self(right, member)) * (-1 if sign == "≥" else 1)
+            for _ in (self.each_turn(quantifier) if quantifier else [None])
+        ]
+
+    def _index(self, key):
+        return eval(f"np.s_[{re.sub(r'(?<=[0-9])(?=[jkl])', '*', key)}]", {"np": np}, self.counters)
+
+    def _over_turns(self, quantifier):
+        start, total = self._at, 0
+        for _ in self.each_turn(quantifier):
+            self._at = start
+            total = total + self._product()
+        return total
 
     @staticmethod
     def _matrix(body):
@@ -112,12 +157,18 @@ class Reader:
     def _factor(self):
         if self._take("Σ_i "):
             return self._over_members()
+        if counted := self._take(r"Σ_\{(\w)=(\d+)\}\^(\d+) "):
+            return self._over_turns("{} = {}, …, {}".format(*counted.groups()))
+        if listed := self._take(r"Σ_\{(.*?) ∈ (\w+)\} "):
+            return self._over_turns("{} ∈ {}".format(*listed.groups()))
         value = self._atom()
-        while after := self._take(rf"ᵀ|[{_POWERS}]|\^([\d.]+)|\[((?:[-\d:,. ]|\[[\d, ]+\])+)\]"):
+        while after := self._take(
+            rf"ᵀ|[{_POWERS}]|\^([\d.]+)|\[((?:[-+\djkl:,. ]|\[[\d, ]+\])+)\]"
+        ):
             if after[0] == "ᵀ":
                 value = np.transpose(value)
             elif after[2]:
-                value = np.asarray(value)[eval(f"np.s_[{after[2]}]")]
+                value = np.asarray(value)[self._index(after[2])]
             else:
                 value = value ** (float(after[1]) if after[1] else _POWERS.index(after[0]))
         return value
@@ -137,13 +188,20 @@ class Reader:
             self._need(r"\)")
             return self._call(call[1], parts)
         name = self._need(r"[^\W\d_²³⁴⁶ᵀ][A-Za-z0-9_]*(\{[^}]*\})?")[0]
+        stem, _, index = name.partition("_")
+        if name not in self.values and re.search("[jkl]", index):  # A member, by its number.
+            name = f"{stem}{self._index(index.strip('{}'))}"
         if name not in self.values:
             stacked = self.values.get(f"{name}_i")
             if stacked is None:
                 raise Unreadable(self._text)
             return np.array(stacked)
         value = self.values[name]
-        return value[self.member] if isinstance(value, list) else value
+        if not isinstance(value, list):
+            return value
+        if not re.search("[jkl]", index):
+            return value[self.member]
+        return value[self.turn + (self.member * self.turns if "i" in index else 0)]
 
     def _call(self, name, parts):
         if not name:

@@ -12,6 +12,7 @@ import asynppg as ap
 
 EXAMPLES = sorted((Path(__file__).resolve().parents[1] / "examples").glob("*.py"))
 NAMES = ["R&D_1 <b>", "50% #2", "$x$", "Süd"]
+HOSTILE = ["a\\b{c}^~", "x|y`z\n*w*", "北京 [1]", "</math>\"'--"]
 
 
 def example(path):
@@ -20,9 +21,10 @@ def example(path):
     return runpy.run_path(str(path))["problem"]
 
 
-def town():
-    p, d = cp.Variable(name="p"), cp.Variable(name="d")
-    plant = ap.Agent("plant", smooth=0.01 * cp.square(p) + 3 * p, constraints=[p >= 0, p <= 180])
+def town(name="p", slope=3):
+    p, d = cp.Variable(name=name), cp.Variable(name="d")
+    cost = 0.01 * cp.square(p) + slope * p
+    plant = ap.Agent("plant", smooth=cost, constraints=[p >= 0, p <= 180])
     buyer = ap.Agent("town", smooth=0.1 * cp.square(d - 90), nonsmooth=cp.abs(d - 60))
     return ap.Problem([plant, buyer], coupling=[p >= d])
 
@@ -39,9 +41,24 @@ def every_step(names=NAMES):
         cp.sum(cp.huber(z - 2)),
     ]
     rules = [[w >= -1, w <= 2], [cp.abs(x[0] - x[1]) <= 1], [], [cp.norm(z[:2]) <= 3]]
+    rules[2].append(y <= 1e20)
     rules[3].append(cp.sum(z[2:]) <= 1)
     agents = [ap.Agent(n, cost=c, constraints=r) for n, c, r in zip(names, costs, rules)]
-    return ap.Problem(agents, [sum(map(cp.sum, (w, x, y, z))) == 3])
+    coupling = [sum(map(cp.sum, (w, x, y, z))) == 3, cp.abs(x[0] - y[0]) <= 5]
+    return ap.Problem(agents, coupling, shared_cost=cp.square(x[1] - z[0]))
+
+
+def vehicles(count=3, periods=8):
+    drift, push = np.array([[1, 0.5], [0, 1]]), np.array([0.125, 0.5])
+    agents, inputs = [], []
+    for i in range(1, count + 1):
+        x, u = cp.Variable((2, periods + 1), name=f"x{i}"), cp.Variable(periods, name=f"u{i}")
+        dynamics = [x[:, k + 1] == drift @ x[:, k] + push * u[k] for k in range(periods)]
+        rules = [x[:, 0] == np.array([i, 0]), *dynamics, cp.abs(u) <= 1]
+        cost = cp.sum_squares(x) + 0.1 * cp.sum_squares(u)
+        agents.append(ap.Agent(f"vehicle {i}", smooth=cost, constraints=rules))
+        inputs.append(u)
+    return ap.Problem(agents, coupling=[sum(inputs) >= -2])
 
 
 def population(count):

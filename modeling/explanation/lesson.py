@@ -118,7 +118,7 @@ class _Lesson:
         return [Paragraph([opening]), agents, Paragraph([solves]), problem]
 
     def _tell(self, step: Step | Flattening) -> None:
-        blocks = [self._alphabet.paragraph(step.reason), self._whole.display()]
+        blocks: list[Block] = [self._alphabet.paragraph(step.reason), self._whole.display()]
         self._add(step.title, blocks, self._export(step.after))
         self._told.add(type(step))
 
@@ -139,7 +139,7 @@ class _Lesson:
             changed, is_told = columns.sources(step.changed), True
             if isinstance(step, LocalSets):
                 whole.name_sets(told)
-                is_told = whole.has_changed or told.has_local_constraints
+                is_told = whole.has_changed or told.has_local_part()
             elif isinstance(step, Tidying):
                 whole.restate(told, [source for source in changed if source.role == "coupling"])
                 is_told = whole.has_changed

@@ -141,7 +141,7 @@ class Statements:
         yield from self._quadratics(source, agents)
 
     def holders(self, source: Source) -> Array:
-        """The agents that have its terms and its local constraints. None while a term has two."""
+        """The agents that have its terms and its local constraints. None if a term spans two."""
         found = [self._local.owners[self._local.sources == source.number]]
         found += [self.model.owner[u.columns] for u in self.unknowns(source) if u.kind == "slack"]
         tables = zip(self.model.terms, self._term_sources, self._term_owners, self._term_spans)
@@ -150,6 +150,11 @@ class Statements:
             if (own & spans).any() and not term.operator.is_set:
                 return np.zeros(0, dtype=int)
             found.append(owners[own & ~spans])
+        for form in self.model.quadratics:
+            if self.columns.source_of[form.origin] == source.number:
+                found.append(distinct(self.model.owner[form.argument.columns]))
+                if len(found[-1]) > 1:
+                    return np.zeros(0, dtype=int)
         agents = distinct(np.concatenate(found))
         return agents[agents >= 0]
 
@@ -252,11 +257,16 @@ class Statements:
             ]
         return distinct(np.concatenate(found))
 
-    @property
-    def has_local_constraints(self) -> bool:
-        tables = zip(self.model.terms, self._term_spans)
-        has_sets = any(term.operator.is_set and not spans.all() for term, spans in tables)
-        return has_sets or bool(self.model.local.body.size)
+    @functools.cached_property
+    def _local_sources(self) -> Array:
+        """The numbers of those that have given a constraint on one agent, with -1 for unshown."""
+        tables = zip(self.model.terms, self._term_sources, self._term_spans)
+        sets = (sources[~spans] for term, sources, spans in tables if term.operator.is_set)
+        return distinct(np.concatenate([self._local.sources, *sets]))
+
+    def has_local_part(self, source: Source | None = None) -> bool:
+        """Of one source, or of any."""
+        return source.number in self._local_sources if source else bool(len(self._local_sources))
 
     def unshown_rows(self) -> Array:
         return np.flatnonzero(self._coupling.sources < 0)

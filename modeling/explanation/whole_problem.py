@@ -71,11 +71,8 @@ class WholeProblem:
     def name_sets(self, statements: Statements) -> None:
         """Remark 1's first step. Shared constraints that concern single agents take part in it."""
         for source in self._symbol_table.sources:
-            if source.role in COST_ROLES:  # Its domain may be a constraint.
-                local = as_translated(statements, source).local
-                self.wording[source] = self.wording[source]._replace(local=local)
-                self._holders[source] = self._held_by(statements.holders(source), source)
-            elif not source.group and len(statements.holders(source)):
+            is_cost = source.role in COST_ROLES  # Its domain may have become a constraint.
+            if (is_cost or not source.group) and statements.has_local_part(source):
                 self.restate(statements, [source])
         self.has_indicators = True
         self._changed.update(part for each in self.wording.values() for part in each.local)
@@ -138,9 +135,9 @@ class WholeProblem:
         if symbol_table.unshown_agents:
             yield Row(n.DOTS, note=[counted(symbol_table.unshown_agents, "more agent")])
         for source in symbol_table.shared:
-            costs, local, _ = self.wording[source]
-            terms, holders = self._terms(costs, index), self._holders.get(source, ())
-            terms += [self._shown(n.indicator(c), c) for c in local if self.has_indicators]
+            wording, holders = self.wording[source], self._holders.get(source, ())
+            terms = self._terms(wording.costs, index)
+            terms += [self._shown(n.indicator(c), c) for c in wording.local if self.has_indicators]
             if terms:
                 is_held = holders and self.has_indicators
                 yield Row(n.added(terms), note=["held by ", *holders] if is_held else ["shared"])

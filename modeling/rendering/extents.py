@@ -44,8 +44,8 @@ def _token_width(token: str) -> float:
 
 def _unbreakable_pieces(latex: str) -> Iterator[float]:
     """The widths between the places where a line may end."""
-    piece, depth, in_math, scripts = 0.0, 0, False, []
-    previous = ""
+    piece, depth, in_math, previous = 0.0, 0, False, ""
+    scripts: list[bool] = []
     for token in _TOKEN.findall(latex):
         in_math ^= token == "$"
         if token == "{":

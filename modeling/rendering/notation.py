@@ -89,7 +89,8 @@ def joined(separator: Math, parts: Iterable[Math], binding: int = SUM) -> Math:
 
 def sign(symbol: str) -> Math:
     """A binary operator or a relation."""
-    mathml = f'<mo form="infix">{html.escape(symbol)}</mo>{BREAK}'
+    spaced = ' lspace="0.28em" rspace="0.28em"' * (symbol == ":")  # Browsers take it for a comma.
+    mathml = f'<mo form="infix"{spaced}>{html.escape(symbol)}</mo>{BREAK}'
     return Math(f" {symbol} ", _SIGNS[symbol], mathml)
 
 
@@ -107,7 +108,8 @@ def letter(name: str) -> Math:
     """A Latin letter, or a Greek one by its name."""
     name = GREEK_LETTERS.get(name, name)
     latex = "\\" + escaping.GREEK[name] if name in escaping.GREEK else name
-    return Math(name, latex, f"<mi>{name}</mi>")
+    upright = ' mathvariant="normal"' * (name in escaping.GREEK and name.isupper())
+    return Math(name, latex, f"<mi{upright}>{name}</mi>")
 
 
 def bold(name: str) -> Math:
@@ -146,7 +148,7 @@ def identifier(name: str) -> Math:
 def literal(text: str) -> Math:
     """Digits and punctuation."""
     latex = re.sub("[-+:,]", r"{\g<0>}", text)
-    return Math(text, latex, f"<mn>{text.replace('-', '−')}</mn>")
+    return Math(text, latex, f"<mn>{text.replace('-', '−').replace(' ', '&#8201;')}</mn>")
 
 
 def number(value: float, digits: int = 6) -> Math:

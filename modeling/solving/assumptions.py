@@ -21,7 +21,7 @@ from asynppg.translators.reductions.formulas import Formulas
 from asynppg.translators.reductions.screening import Screening
 
 STATES = {True: "holds", False: "fails", None: "not known"}
-_PLAIN = str.maketrans({"$": "", "μ": "mu", "≤": "<="})
+_PLAIN = str.maketrans({"$": "", "μ": "mu"})
 #: For an agent with more entries, a least eigenvalue of 0 may be a mere bound.
 _LARGEST_EXACT = 1500
 
@@ -91,12 +91,13 @@ def findings(
     ]
 
 
-def _columns(costs: Costs, terms: Sequence[SmoothTerms]) -> Array:
-    """How many rows of the terms each entry of x is in."""
+def _columns(costs: Costs, terms: Sequence[SmoothTerms], *, alone: bool = False) -> Array:
+    """How many rows of the terms each entry of x is in, or how many it is `alone` in."""
     count = np.zeros(costs.size, dtype=int)
     for each in terms:
-        counts = np.repeat(each.weight > 0, np.diff(each.matrix.indptr[:: each.shift.shape[1]]))
-        count += np.bincount(each.matrix.indices[counts], minlength=costs.size)
+        lengths = np.diff(each.matrix.indptr)
+        rows = np.repeat(each.weight > 0, each.shift.shape[1]) & ((lengths == 1) | (not alone))
+        count += np.bincount(each.matrix.indices[np.repeat(rows, lengths)], minlength=costs.size)
     return count
 
 
@@ -110,7 +111,7 @@ def _at_their_steepest(costs: Costs) -> Costs:
     return replace(costs, smooth=tuple(squares))
 
 
-def _causes(translation: Translation, mu: Array) -> Iterator[tuple[str, Array]]:
+def _causes(translation: Translation) -> Iterator[tuple[str, Array]]:
     """Each sure reason for which an f_i is not strongly convex, with the agents that it is true of.
 
     Like the moduli, they speak of f_i on the agent's box.
@@ -125,36 +126,28 @@ def _causes(translation: Translation, mu: Array) -> Iterator[tuple[str, Array]]:
         is_quadratic |= costs.matrix.diagonal() > 0
     uses = _columns(costs, costs.smooth)
     is_straight = ~is_quadratic & (uses == 0)
-    kinds = np.zeros((2, costs.size), dtype=bool)
-    for block in translation.model.blocks:
-        kinds[:, block.start : block.start + block.size] = [
-            [block.kind == "slack"],
-            [block.kind != "variable"],
-        ]
+    is_slack, is_added = np.zeros((2, costs.size), dtype=bool)
+    for kind, start, size, *_ in translation.model.blocks:
+        is_slack[start : start + size] = kind == "slack"
+        is_added[start : start + size] = kind != "variable"
     in_h = np.zeros(costs.size, dtype=bool)
     for term in translation.model.terms:
         in_h[term.argument.columns] |= not (term.operator.is_smooth or term.operator.is_set)
-    yield "a slack costs nothing", anyone(kinds[0])
-    yield "a variable that a step added has no smooth cost", anyone(is_straight & kinds[1])
-    yield (
-        "a variable's only nonlinear terms have no Lipschitz gradient, and so belong to $h_i$",
-        anyone(is_straight & in_h),
-    )
-    yield "the cost of a variable is linear or zero", anyone(is_straight)
+    yield "a slack costs nothing", anyone(is_slack)
+    yield "a variable that a step added has no smooth cost", anyone(is_straight & is_added)
+    yield "some variable is curved only in $h_i$, which does not count", anyone(is_straight & in_h)
+    yield "the cost of some variable is linear or zero", anyone(is_straight)
     varying = [terms for terms in costs.smooth if terms.operator is not op.SQUARE]
-    piecewise = _columns(costs, [terms for terms in varying if terms.operator.quadratic_on])
-    # With one such term for each entry, a modulus of 0 is exact.
-    is_lone = (piecewise == uses) & (uses + is_quadratic == 1)
-    is_tangled = _columns(costs, [t for t in varying if np.diff(t.matrix.indptr).max() > 1]) > 0
-    yield (
-        "the cost is flat or linear on a part of the box",
-        ~anyone(~(is_lone | (uses == 0)) | is_tangled) & anyone(piecewise > 0),
+    piecewise = [terms for terms in varying if terms.operator.quadratic_on]
+    # For an entry that has one such term to itself, a modulus of 0 is exact.
+    lone = np.flatnonzero(
+        (uses == 1) & ~is_quadratic & (_columns(costs, piecewise, alone=True) > 0)
     )
-    if not (mu == 0).any():
-        return
+    moduli = agent_constants(costs.select(lone), np.arange(len(lone)), len(lone))[1]
+    yield "the cost is flat or linear on a part of the box", anyone(lone[moduli == 0])
     steepest = agent_constants(_at_their_steepest(costs), form.owner, form.agent_count)[1]
     is_exact = np.bincount(form.owner, minlength=form.agent_count) <= _LARGEST_EXACT
-    yield "the cost is flat along some direction", (steepest == 0) & is_exact
+    yield "the cost has no curvature along some direction", (steepest == 0) & is_exact
     lasting = [t for t in varying if is_formula(t.operator) or t.operator is op.SQUARED_HINGE]
     is_boxed = np.isfinite(costs.lower) & np.isfinite(costs.upper)
     stays = (_columns(costs, lasting) > 0) | (is_boxed & (_columns(costs, varying) > 0))
@@ -168,18 +161,17 @@ def _convexity(translation: Translation, mu: Array) -> tuple[bool | None, list[s
         return Names(name_some(declaration, agents, 3))
 
     failures: list[str] = []
-    for cause, applies in _causes(translation, mu):
-        if not unexplained.any():
-            break
-        if (applies & unexplained).any():
-            agents = np.flatnonzero(applies & unexplained)
+    causes = _causes(translation)  # The later ones are costly, and are found only if needed.
+    while unexplained.any() and (found := next(causes, None)):
+        cause, agents = found[0], np.flatnonzero(found[1] & unexplained)
+        if len(agents):
             failures += [" and for " if failures else "$μ_i = 0$ for ", whom(agents), f" ({cause})"]
-        unexplained &= ~applies
+        unexplained[agents] = False
     if failures:
         return False, [*failures, ". Theorem 1's bound is not proved here."]
     if unexplained.any():
-        found = ", whose cost is curved, but by no least amount that could be established."
-        return None, ["no $μ_i$ above 0 is known for ", whom(np.flatnonzero(unexplained)), found]
+        rest = ", whose cost is curved, but by no least amount that could be established."
+        return None, ["no $μ_i$ above 0 is known for ", whom(np.flatnonzero(unexplained)), rest]
     for step in translation.steps:
         if isinstance(step, Formulas) and len(step.trusted):
             given = ". They could not be confirmed on the box, and are taken on trust."

@@ -38,7 +38,9 @@ class Loop(NamedTuple):
         factor = int(given[1] - given[0]) if self.is_range else 1
         for letter, counter in zip(letters, self.counters.T):
             if not np.ptp(shift := given - factor * counter):
-                multiple = {1: "", -1: "-"}.get(factor, str(factor)) + letter
+                multiple = letter if abs(factor) == 1 else f"{abs(factor)}{letter}"
+                if factor < 0:
+                    return f"{shift[0]}-{multiple}"
                 return f"{multiple}{shift[0]:+d}" if shift[0] else multiple
         raise AssertionError("Every index of a loop follows one of its counters.")
 
@@ -60,7 +62,7 @@ def _outline(node: Node, numbered: Numbered, indices: list[int]) -> Hashable:
         is_single = len(range(key.start, key.stop, key.step)) == 1
         details += [is_single, key.step, node.ndim, node.size > 0]
         indices += [key.start] if is_single else [key.start, key.stop]
-    return type(node), *details, *(_outline(arg, numbered, indices) for arg in node.args)
+    return type(node).__name__, *details, *(_outline(arg, numbered, indices) for arg in node.args)
 
 
 def _even_stretches(indices: Array, places: Array) -> Iterator[Array]:
@@ -68,7 +70,7 @@ def _even_stretches(indices: Array, places: Array) -> Iterator[Array]:
     steps, start = np.diff(indices[places], axis=0), 0
     cuts = np.append(np.flatnonzero(np.diff(steps, axis=0).any(axis=1)) + 2, len(places))
     while start < len(places):
-        stop = cuts[min(np.searchsorted(cuts, start + 2), len(cuts) - 1)]
+        stop = int(cuts[min(int(np.searchsorted(cuts, start + 2)), len(cuts) - 1)])
         stop = stop if stop - start >= FEWEST_TURNS else start + 1
         yield places[start:stop]
         start = stop

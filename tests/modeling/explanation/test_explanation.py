@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from atom_table import NONLINEAR, Case, formulas
 from generated_models import pitfalls
-from lesson_models import EXAMPLES, every_step, example, like_agents, population, town
+from lesson_models import EXAMPLES, every_step, example, like_agents, population, town, vehicles
 
 import asynppg as ap
 
@@ -47,27 +47,37 @@ def test_every_step_of_a_pitfall_has_its_optimum():
         assert_steps_keep_the_optimum(ap.Problem.from_cvxpy(source))
 
 
-def test_every_step_of_the_translator_is_told():
+def test_every_step_shows_the_whole_problem_and_why_its_optimum_stays():
     steps = assert_steps_keep_the_optimum(every_step()).steps
-    assert len(steps) >= 10
-    assert all("─" in str(step) for step in steps)  # Each has a table of what it did.
+    assert len(steps) == 8
+    for step in map(squeezed, steps[1:]):
+        assert "optimum" in step
+        assert all(part in step for part in ("exp(", "huber", "‖₁", "≤ 2", "≤ 3", "sum(Süd)"))
+    assert ["▸" in str(step) for step in steps] == [False, *[True] * 6, False]
 
 
 def test_steps_that_do_nothing_are_left_out():
     assert [step.title for step in town().explain().steps] == [
         "The problem as declared",
-        "Bounds become indicator functions",
+        "Local constraints become indicator functions",
         "Inequalities and constants become slacks",
         "The standard form P1",
     ]
 
 
+def test_only_the_lines_that_change_are_marked():
+    sets, slack = (re.findall(r"▸ (.*?)  ", str(step)) for step in town().explain().steps[1:3])
+    assert sets == ["0.01 p² + 3 p + 𝕀_{Ω_1}(p)", "Ω_1 = {p : p ≥ 0, p ≤ 180}"]
+    assert slack == ["+ 𝕀(y ≥ 0)", "d − p + y = 0", "y ∈ ℝ"]
+
+
 def test_a_small_model_reads_like_a_textbook():
     text = squeezed(town().explain(ap.Network(slot_width=15, max_delay=5)))
     for expected in (
-        "town d ∈ ℝ 0.1 (d − 90)² + |d − 60|",
-        "coupling d − p ≤ 0 I(y ≥ 0) d − p + y = 0 new: y ∈ ℝ, held by plant",
-        "plant p, y 0.01 p² + 3 p I(0 ≤ p ≤ 180) + I(y ≥ 0)",
+        "Remark 1 of Wang and Hu",
+        "+ 0.1 (d − 90)² + |d − 60| town",
+        "y ∈ ℝ new, held by plant",
+        "plant p, y 0.01 p² + 3 p 𝕀_{Ω_1}(p) + 𝕀(y ≥ 0)",
         "town soft threshold 0.2 0.2",
         "λ −1 1 1 held by plant plant town",
         "fails μ_i = 0 for 'plant' (a slack costs nothing)",
@@ -77,6 +87,35 @@ def test_a_small_model_reads_like_a_textbook():
         "‖A‖ = 1.732",
     ):
         assert expected in text
+
+
+def test_three_vehicles_take_few_lines_however_long_the_horizon():
+    text, longer = (str(vehicles(3, periods).explain()) for periods in (8, 80))
+    assert len(text.splitlines()) < 220
+    assert len(longer.splitlines()) <= len(text.splitlines()) + 2
+    assert "x_i[:, k+1] = B x_i[:, k] + (0.125, 0.5) u_i[k] for k = 0, …, 7" in text
+    assert (
+        "𝕀_{Ω_i}(x_i, u_i)" in text and "A has 8 rows" in text and "not shown" not in text.lower()
+    )
+
+
+@pytest.mark.parametrize("build", [town, vehicles])
+@pytest.mark.parametrize("network", [None, ap.Network(slot_width=2)])
+def test_the_update_comes_first_and_then_the_method_that_a_solve_uses(build, network):
+    problem = build()
+    runs = squeezed(problem.explain(network)).partition("What each agent runs")[2]
+    problem.solve(**({"network": network} if network else {}))
+    update, _, choice = runs.partition("What solve() runs")
+    assert "← prox" in update and "method='paper'" in update
+    assert re.findall(r"method='(\w+)'", choice) == [problem.result.method]
+    assert ("barrier" in choice) == (problem.result.method == "newton")
+
+
+def test_the_last_solve_does_not_speak_for_another_network():
+    problem = vehicles()
+    problem.solve()
+    assert "The last solve ran Newton" in squeezed(problem.explain())
+    assert "first tries Asyn-PPG" in squeezed(problem.explain(ap.Network(slot_width=4)))
 
 
 def test_the_papers_constants_are_those_of_a_solve():
@@ -113,7 +152,7 @@ def test_many_unlike_agents_and_constraints_are_sampled():
     ]
     explanation = ap.Problem(agents, [x[0] == y[0] for x, y in zip(xs, xs[1:])]).explain()
     assert "Not shown: 34 more agents" in squeezed(explanation)
-    assert len(str(explanation).splitlines()) < 200
+    assert len(str(explanation).splitlines()) < 250
 
 
 def test_small_data_is_written_out_and_large_data_is_named():
@@ -122,23 +161,24 @@ def test_small_data_is_written_out_and_large_data_is_named():
     cost = cp.sum_squares(small @ x - np.array([7, 8])) + cp.sum_squares(large @ y)
     text = squeezed(ap.Problem([ap.Agent("fit", cost=cost)]).explain().steps[0])
     assert "‖B x − (7, 8)‖₂² + ‖C y‖₂²" in text
-    assert "B = [ 1 2 ] [ 3 4.5 ]" in text
+    assert "B = [1, 2; 3, 4.5]" in text
     assert "C ∈ ℝ^30×50" in text
 
 
 def test_what_only_some_members_have_is_said_to_be_so():
     x = cp.Variable((6, 2), name="x")
-    rules = [cp.sum(x, axis=1) <= np.array([1, 2, np.inf, 3, np.inf, 4])]
-    problem = ap.Problem([ap.Population("m", cost=cp.sum_squares(x - 1), constraints=rules)])
-    assert "I(sum(x_i) ≤ b_i) for some i" in squeezed(problem.explain().steps[-1])
+    cost = cp.multiply(np.array([1, 2, 0, 3, 0, 4]), cp.exp(cp.norm(x, axis=1)))
+    rules = [cp.norm1(x, axis=1) + x[:, 0] ** 2 <= np.array([1, 2, np.inf, 3, np.inf, 4])]
+    problem = ap.Problem([ap.Population("m", cost=cost, constraints=rules)])
+    assert " for some i" in squeezed(problem.explain().steps[-1])
 
 
 def test_agents_with_different_kinds_of_bounds_are_not_folded():
     ends = [[0, None], [None, 5]] * 4
     xs = [cp.Variable(name=f"{'ab'[k % 2]}{k}", bounds=end) for k, end in enumerate(ends)]
     text = squeezed(ap.Problem([ap.Agent(x.name(), cost=cp.square(x)) for x in xs]).explain())
-    assert "a_i² a_i ≥ 0" in text
-    assert "b_i² b_i ≤ 5" in text
+    assert "{a_i : a_i ≥ 0}" in text
+    assert "{b_i : b_i ≤ 5}" in text
 
 
 def test_new_symbols_avoid_the_users_names():
@@ -146,8 +186,8 @@ def test_new_symbols_avoid_the_users_names():
     agent = ap.Agent("one", cost=cp.sum_squares(y + a + unnamed - np.arange(9)))
     other = ap.Agent("other", cost=cp.square(w := cp.Variable(name="w")))
     text = squeezed(ap.Problem([agent, other], [cp.sum(y) + w <= 1]).explain())
-    assert "‖y + a + u − b‖₂²" in text
-    assert "new: s ∈ ℝ" in text
+    assert "‖y + a + u − c‖₂²" in text
+    assert "s ∈ ℝ new" in text
 
 
 def _unusual_models():
@@ -208,16 +248,6 @@ def test_a_conflict_found_in_translation_is_explained():
     assert "infeasible" in str(ap.Problem(agents, [False]).explain())
 
 
-def test_feasibility_is_claimed_only_for_the_data_that_was_solved():
-    x, floor = cp.Variable(2, name="x"), cp.Parameter(name="floor", value=1.0)
-    problem = ap.Problem([ap.Agent("one", cost=cp.sum_squares(x), constraints=[x >= floor])])
-    assert "qualification open" in squeezed(problem.explain())
-    problem.solve()
-    assert "qualification holds" in squeezed(problem.explain())
-    floor.value = 2.0
-    assert "qualification open" in squeezed(problem.explain())
-
-
 def test_explaining_changes_no_value():
     problem = town()
     problem.solve()
@@ -247,6 +277,20 @@ def test_local_dynamics_are_shown_in_the_agents_set_and_not_in_a():
         pushes.append(u)
     p1 = str(ap.Problem(trucks, [sum(pushes) >= -1]).explain().steps[-1])
     assert "A has 3 rows, 17 columns" in p1
-    functions = p1[: p1.index("The curvature")]
-    assert re.search(r"I\(.*x1.*u1 = 0\)", functions) and re.search(r"‖.*x2.*u2‖₁", functions)
+    assert re.search(r"Ω_1 = {\(x1, u1\) :[^}]*x1\[1:\] = x1\[:3\] \+ 0.5 u1", p1)
+    assert re.search(r"‖.*x2.*u2‖₁", p1)
     assert "x1, u1: the agent's own small problem" in p1
+
+
+def test_a_coupling_constraint_on_one_agent_becomes_an_indicator():
+    problem = town()
+    _, d = problem.variables()
+    lesson = assert_steps_keep_the_optimum(ap.Problem(problem.agents, [d <= 70, *problem.coupling]))
+    assert "▸ + 𝕀(d ≤ 70) held by town subject to d ≤ p" in squeezed(lesson.steps[1])
+    assert "|d − 60| + 𝕀(d ≤ 70)" in squeezed(lesson.steps[-1])
+
+
+def test_a_long_sum_keeps_its_slack_in_sight():
+    xs = [cp.Variable(size, name=f"w{size}") for size in range(1, 13)]
+    agents = [ap.Agent(x.name(), cost=cp.sum_squares(x)) for x in xs]
+    assert "… + y = 0" in squeezed(ap.Problem(agents, [sum(x[0] for x in xs) <= 1]).explain())

@@ -18,6 +18,8 @@ from asynppg.modeling.explanation.formulas import glossary
 from asynppg.modeling.explanation.formulas.symbol_table import COST_ROLES, SymbolTable
 from asynppg.modeling.explanation.standard_form import P1
 from asynppg.modeling.explanation.statements import Statements
+from asynppg.modeling.explanation.whole_problem import WholeProblem
+from asynppg.modeling.explanation.wording import as_declared, translated_costs, with_sets_as_read
 from asynppg.modeling.rendering import algebra
 from asynppg.translators.reductions.chain import translate
 
@@ -52,7 +54,9 @@ class Audit:
         translation = translate(problem._declaration)
         self.model, self.declared = translation.model, Declared(SymbolTable(problem._declaration))
         self.columns = Columns(self.declared, self.model, translation.flattening.entries)
-        self.p1 = P1(Statements(self.columns, self.model), translation.form)
+        told = Statements(self.columns, with_sets_as_read(self.model, translation.flattening.after))
+        solved = Statements(self.columns, self.model)
+        self.p1 = P1(WholeProblem(self.declared), told, solved, translation.form)
         self.rng, self.members, self.read, self.unread = np.random.default_rng(0), members, 0, 0
         self.x = self.rng.uniform(0.2, 0.9, self.model.size)
         self.reader = Reader({}, members)
@@ -85,21 +89,35 @@ class Audit:
     def costs_as_declared(self):
         for source in self.declared.symbol_table.sources:
             if source.role in COST_ROLES:
-                shown = self.declared.formulas(source)[0]
-                group = source.group and source.group.is_indexed
                 total = sum(np.sum(item.value) for item in source.items)
-                self.expect(lambda: np.sum(self.value(shown, group)), total)  # noqa: B023
+                costs = as_declared(self.declared, source).costs
+                self.expect(lambda: sum(map(self.cost, costs)), total)  # noqa: B023
+
+    def cost(self, cost):
+        text = re.sub(r" \+ 𝕀\(.*", "", cost.shown.text)
+        return np.sum(self.value(cost.shown, cost.is_each, text))
 
     def objective(self):
-        def total():
-            found = self.model.constant
-            for summand in self.p1.statements.summands(self.declared.symbol_table.sources):
-                shown = algebra.typeset(summand.formula)
-                text = re.sub(r"( \+ |^(Σ_k )?)I\(.*", "", shown.text)
-                found += np.sum(self.value(shown, summand.arguments[0].group, text)) if text else 0
-            return found
+        sources = self.declared.symbol_table.sources
+        costs = [cost for source in sources for cost in translated_costs(self.p1.told, source)]
+        self.expect(
+            lambda: self.model.constant + sum(map(self.cost, costs)), self.model.value(self.x)
+        )
 
-        self.expect(total, self.model.value(self.x))
+    def constraints_as_declared(self):
+        """Read for each member and turn, a line has the values of the constraints that it folds."""
+        for source in self.declared.symbol_table.sources:
+            if source.role in ("constraint", "coupling"):
+                (shown,) = self.declared.conditions(source)
+                for definition in shown.needs:
+                    self.reader.define(definition.text)
+                is_each = source.group and source.group.is_indexed
+                members = range(self.members) if is_each else [None]
+                found = np.array([self.reader.excess(shown.text, k) for k in members])
+                expected = np.array([item.expr.value for item in source.items])
+                if is_each and source.group.is_population:
+                    found = np.swapaxes(found, 0, 1)
+                assert np.allclose(found.ravel(), expected.ravel(), atol=1e-4), shown.text
 
     def rows_and_directions(self):
         """The rows of A x = 0, and then the gradient plus A' lambda in each update."""
@@ -184,3 +202,76 @@ def test_formulas_of_like_agents_are_true(formula):
     problem = ap.Problem(agents, [sum(xs) == 1, sum(ts) <= 3])
     assert len(SymbolTable(problem._declaration).groups) == 1
     assert Audit(problem, MEMBERS).run().unread == 0
+
+
+PERIODS = 6
+# Written once for each period t. s has a row of states for each, and u a number.
+LOOPS = """
+    s[t + 1] == B @ s[t] + c * u[t]; s[t + 1, 0] - s[t, 2] <= a + r[t]; u[t] >= r[t]
+    sum(u[t:]) <= a * r[t]; sum_squares(s[t] - r[t] * c) <= 4; u[PERIODS - 1 - t] <= u[t] + t
+    sum(s[t, :2]) >= -a; u[t // 2] + u[(5 * t) % PERIODS] <= r[t]; (r[t] * B) @ s[t] <= c
+"""
+
+
+def assert_loops_fold(problem, most):
+    audit = Audit(problem, MEMBERS)
+    table = audit.declared.symbol_table
+    assert len([s for s in table.sources if s.role in ("constraint", "coupling")]) <= most
+    assert not table.unshown_shared and not any(group.unshown for group in table.groups)
+    audit.constraints_as_declared()
+    audit.costs_as_declared()
+    audit.objective()
+    assert audit.unread == 0
+
+
+@pytest.mark.parametrize("formula", formulas(LOOPS))
+def test_a_loop_in_like_agents_is_one_true_line(formula):
+    r, agents, inputs = np.linspace(1, 2, PERIODS), [], []
+    for k, (a, c) in enumerate(zip(*_data())):
+        s, u = cp.Variable((PERIODS + 1, 3), name=f"s{k}"), cp.Variable(PERIODS, name=f"u{k}")
+        given = {"s": s, "u": u, "r": r, "PERIODS": PERIODS}
+        rules = [eval(formula, _names(None, t, a, c) | given) for t in range(PERIODS)]
+        cost = sum(a * cp.sum_squares(s[t + 1] - r[t] * c) + cp.abs(u[t]) for t in range(PERIODS))
+        agents.append(ap.Agent(f"agent {k}", cost=cost + a * u[0], constraints=rules))
+        inputs.append(u)
+    shared = [sum(u[t] for u in inputs) <= 9 * r[t] for t in range(PERIODS)]
+    assert_loops_fold(ap.Problem(agents, shared), 3)
+
+
+def test_a_loop_in_a_population_is_one_true_line():
+    s, u = cp.Variable((MEMBERS, PERIODS + 1), name="s"), cp.Variable((MEMBERS, PERIODS), name="u")
+    load, periods = np.random.default_rng(0).uniform(size=u.shape), range(PERIODS)
+    rules = [s[:, t + 1] == 0.9 * s[:, t] + u[:, t] - load[:, t] for t in periods]
+    rules += [u[:, t] <= 1 + t for t in periods]
+    cost = sum((1 + t) * cp.sum_squares(u[:, t] - load[:, t]) for t in periods)
+    homes = ap.Population("home", cost=cost, constraints=rules)
+    assert_loops_fold(ap.Problem([homes], [cp.sum(u[:, t]) <= 9 + t for t in periods]), 3)
+
+
+@pytest.mark.parametrize(
+    "edges", [[(0, 1), (1, 2), (2, 3), (3, 4)], [(0, 1), (1, 2), (2, 3), (0, 3), (3, 4)]]
+)
+def test_the_edges_of_a_graph_are_one_true_line(edges):
+    xs = [cp.Variable(3, name=f"w{k + 7}") for k in range(MEMBERS)]
+    agents = [ap.Agent(x.name(), cost=cp.sum_squares(x - c)) for x, c in zip(xs, _data()[1])]
+    gaps = [xs[j] - xs[k] <= 1 + j + k for j, k in edges]
+    problem = ap.Problem(agents, gaps, shared_cost=sum(cp.norm1(xs[j] - xs[k]) for j, k in edges))
+    audit = Audit(problem, MEMBERS)
+    assert [source.loop is not None for source in audit.declared.symbol_table.shared] == [
+        False,
+        True,
+    ]
+    audit.constraints_as_declared()
+    audit.costs_as_declared()
+    assert audit.unread == 0
+
+
+def test_a_variable_for_each_period_is_one_array():
+    agents = []
+    for k, (a, c) in enumerate(zip(*_data())):
+        s = [cp.Variable(3, name=f"s{k}_{t}") for t in range(PERIODS + 1)]
+        u = [cp.Variable(name=f"u{k}_{t}") for t in range(PERIODS)]
+        rules = [s[t + 1] == a * s[t] + c * u[t] for t in reversed(range(PERIODS))]
+        cost = sum(cp.sum_squares(state - t) for t, state in reversed(list(enumerate(s))))
+        agents.append(ap.Agent(f"agent {k}", cost=cost, constraints=rules))
+    assert_loops_fold(ap.Problem(agents), 1)

@@ -3,18 +3,17 @@
 import html
 import os
 import re
-import shutil
 import subprocess
 import unicodedata
 from xml.etree import ElementTree
 
 import cvxpy as cp
 import pytest
-from lesson_models import EXAMPLES, NAMES, every_step, example, population, town
+from lesson_models import EXAMPLES, HOSTILE, NAMES, every_step, example, population, town
+from typesetting import compiled, tool
 
 import asynppg as ap
 
-HOSTILE = ["a\\b{c}^~", "x|y`z\n*w*", "北京 [1]", "</math>\"'--"]
 # Writes the page's measurements into its title, once the browser has laid it out.
 MEASURE = """<script>onload = () => {
   const all = (query) => [...document.querySelectorAll(query)];
@@ -28,20 +27,6 @@ MEASURE = """<script>onload = () => {
     all("b").length,
   ].join(" ");
 }</script>"""
-
-
-def tool(name):
-    return shutil.which(name) or pytest.skip(f"{name} is not installed")
-
-
-def compiled(source, folder):
-    """Writes lesson.pdf, and returns by how many points the widest line overruns."""
-    (folder / "lesson.tex").write_text(source, encoding="utf-8")
-    command = [tool("pdflatex"), "-interaction=nonstopmode", "-halt-on-error", "lesson.tex"]
-    run = subprocess.run(command, cwd=folder, capture_output=True, timeout=120)
-    log = run.stdout.decode(errors="replace")
-    assert run.returncode == 0, log[-2000:]
-    return max(map(float, re.findall(r"\(([\d.]+)pt too wide", log)), default=0.0)
 
 
 @pytest.fixture(scope="module")

@@ -24,17 +24,9 @@ def plants(limits):
     return ap.Problem([first, second], [p + q >= np.arange(12.0)])
 
 
-def test_the_two_sides_of_a_ramp_limit_are_written_as_changes():
-    merging = str(plants(lambda p: cp.abs(cp.diff(p)) <= 2).explain().steps[2])
-    assert re.search(r"first +p\[1:\] − p\[:-1\] ≤ 2 ", merging)
-    assert "p[1:] − p[:-1] ≥ −2" in merging and "data" not in merging
-
-
-def test_the_two_sides_of_a_population_s_ramp_limits_keep_their_own_bounds():
-    g, most = cp.Variable((5, 6), name="g"), np.arange(1.0, 6)[:, None]
-    rules = [cp.abs(cp.diff(g, axis=1)) <= most]
-    lesson = str(ap.Problem([ap.Population("unit", constraints=rules)]).explain())
-    assert "g_i[1:] − g_i[:-1] ≥ −a_i" in lesson and "a_i = 1, 2, 3, 4, 5" in lesson
+def test_the_two_sides_of_an_absolute_value_are_two_short_lines():
+    lesson = str(plants(lambda p: cp.norm1(p) + cp.norm(p) <= 200).explain().steps[1])
+    assert re.search(r"p − t_1 ≤ 0.*p \+ t_1 ≥ 0", lesson, re.S) and "data" not in lesson
 
 
 def test_a_box_and_a_term_on_one_variable_have_one_prox():
@@ -49,7 +41,7 @@ def test_a_box_and_a_term_on_one_variable_have_one_prox():
 
 def test_a_share_of_a_slack_has_the_same_share_of_its_data():
     form = str(plants(lambda p: cp.diff(p) <= 2).explain().steps[-1])
-    assert "I(y[::2] ≥ a[::2])" in form and "I(y[1::2] ≥ a[1::2])" in form
+    assert "𝕀(y[::2] ≥ a[::2])" in form and "𝕀(y[1::2] ≥ a[1::2])" in form
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
