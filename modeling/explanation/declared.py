@@ -43,7 +43,7 @@ class Declared:
 
     def __init__(self, symbol_table: SymbolTable) -> None:
         self.symbol_table, self.glossary = symbol_table, Glossary(symbol_table)
-        self.pieces = functools.cache(self._pieces)
+        self.summands = functools.cache(self._summands)
 
     def symbol(self, source: Source) -> Math:
         """That of a variable."""
@@ -65,17 +65,22 @@ class Declared:
         is_family = group is not None and len(group.parties) > 1
         return whole(WholeSpeaker(self.glossary, loop)), is_family
 
-    def _pieces(self, source: Source) -> list[Piece]:
-        """A cost whole or, if a loop added it up, summand by summand with that loop folded."""
+    def _summands(self, source: Source) -> list[Piece]:
+        """Those of a cost, with its loops folded. The cost whole, if they are too many to show."""
         whole = [Piece(source.items, source.loop)]
         terms = [] if source.loop else [list(summands(item)) for item in source.items]
         if len(set(map(len, terms))) != 1:
             return whole
         numbered = self.symbol_table.numbered(across_members=source.group is None)
         loops = find_loops([(source.role, term) for term in terms[0]], numbered)
-        if len(loops) > a.MOST_SUMMANDS or not any(loop for _, loop in loops):
+        if len(loops) > a.MOST_SUMMANDS:
             return whole
         return [Piece([own[k] for own in terms for k in places], loop) for places, loop in loops]
+
+    def pieces(self, source: Source) -> list[Piece]:
+        """A cost as it was written, unless taking it apart lets a loop fold."""
+        has_loop = any(piece.loop for piece in self.summands(source))
+        return self.summands(source) if has_loop else [Piece(source.items, None)]
 
     def cost(self, group: Group | None, piece: Piece) -> tuple[Math, bool]:
         """A term, and whether each member of an indexed group pays it."""

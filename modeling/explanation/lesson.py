@@ -156,10 +156,12 @@ class _Lesson:
         needless = [what for kind, what in _MOVES.items() if kind not in self._told]
         blocks = [*p1.problem(needless), Heading("The coupling and its prices"), *p1.matrix()]
         blocks += [Heading("Gradients and proximal operators"), *p1.proxes()]
-        for step in translation.steps:
-            if step.did_something and not step.title and step.reason:
-                table = p1.formula_constants() if isinstance(step, Formulas) else None
-                blocks += [self._alphabet.paragraph(step.reason), *([table] if table else [])]
+        asides = [step for step in translation.steps if step.did_something and not step.title]
+        for step in sorted(asides, key=lambda step: isinstance(step, Formulas)):
+            words: list[Block] = [self._alphabet.paragraph(step.reason)] if step.reason else []
+            if isinstance(step, Formulas):
+                words = [Heading("Formulas get their constants"), *words, *p1.formula_constants()]
+            blocks += words
         self._add("The standard form P1", blocks, self._export(translation.model))
 
     def _conflict(self, columns: Columns, found: Infeasible) -> Section:

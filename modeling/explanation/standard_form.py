@@ -116,7 +116,7 @@ class P1:
             for unknown in told.unknowns(source):
                 held = unknown.columns[np.isin(self.form.owner[unknown.columns], agents)]
                 if len(held):
-                    extra.unknowns.append(a.typeset(told.entries(unknown, held).formula()))
+                    extra.unknowns.append(told.share(unknown, held))
                     holders.append(self.form.owner[held])
         own = Holding(group.label, unknowns, costs, self.prox_parts(group.sources), agents)
         if not group.is_indexed:
@@ -157,7 +157,7 @@ class P1:
             rows.append(cells)
         return Table(self._header("agent", "prox of $h_i$", "$L_i$", "$μ_i$"), rows)
 
-    def formula_constants(self) -> Table | None:
+    def formula_constants(self) -> list[Block]:
         """The bounds on the curvature of each SymPy term."""
         columns, rows = self.columns, []
         for term in self.told.model.terms:
@@ -170,7 +170,7 @@ class P1:
                 label = source.group.label if source.group else ["shared"]
                 shown = n.added([c.shown for c in as_declared(columns.declared, source).costs])
                 rows.append([[label], cell(shown), [extent(weight)], [extent(least)]])
-        return Table(self._header("whose", "term", "$L$", "$μ$"), rows) if rows else None
+        return [Table(self._header("whose", "term", "$L$", "$μ$"), rows)] if rows else []
 
     def _block_columns(self) -> list[tuple[Unknown, int | None]]:
         """The unknowns in A by their holders, with a group's members apart if there is room."""
@@ -327,5 +327,5 @@ def _proxes(summands: Sequence[Summand], unknowns: int) -> Cell:
         symbols = (unknown.symbol for part in each.arguments for unknown in part.unknowns)
         targets.setdefault(each.prox, {}).update(dict.fromkeys(symbols))
     if unknowns <= 1 or not targets:
-        return cell(*targets or ["changes nothing"])
+        return cell(*targets or ["not needed"])
     return [[n.listed(symbols), f": {prox}"] for prox, symbols in targets.items()]

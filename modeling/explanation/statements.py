@@ -17,6 +17,7 @@ from asynppg.modeling.explanation.formulas.symbol_table import Source
 from asynppg.modeling.explanation.linear import Linear
 from asynppg.modeling.explanation.terms import Blocks, Summand, between, write_term
 from asynppg.modeling.rendering import algebra as a
+from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.notation import Math
 from asynppg.translators.ir.affine import Affine, stack
 from asynppg.translators.ir.model import Model, Rows
@@ -62,6 +63,14 @@ def _sides(body: Affine, member: Array) -> list[Array]:
             ):
                 return halves
     return [np.arange(body.size)]
+
+
+def _is_even(columns: Array) -> bool:
+    return not np.diff(columns, 2).any()
+
+
+def _share_of(whole: Math) -> Math:
+    return n.row(n.words("a share of "), whole)
 
 
 class Statements:
@@ -189,6 +198,12 @@ class Statements:
         picked = Affine(None, columns, np.ones(len(columns)), np.zeros(len(columns)))
         return Linear(self.columns, picked, unknown.group, self.columns.member[columns])
 
+    def share(self, unknown: Unknown, held: Array) -> Math:
+        """Some entries of an unknown that is dealt out."""
+        if _is_even(held):
+            return a.typeset(self.entries(unknown, held).formula())
+        return _share_of(unknown.symbol)
+
     def _linear_cost(self, unknown: Unknown, agents: Array | None = None) -> Iterator[Summand]:
         columns = self._held(unknown, agents)
         priced = columns[self.model.linear[columns] != 0]
@@ -204,7 +219,7 @@ class Statements:
         bounded = held[np.isfinite(model.lower[held]) | np.isfinite(model.upper[held])]
         if not len(bounded):
             return
-        is_slice = len(bounded) < 3 or not np.diff(bounded, 2).any()
+        is_slice = _is_even(bounded)
         columns = bounded if is_slice and not unknown.group else held
         linear, lower, upper = (
             self.entries(unknown, columns),
@@ -214,6 +229,9 @@ class Statements:
         is_share = agents is not None and LONGEST_INLINE < len(bounded) < len(unknown.columns)
         if is_share and is_slice and unknown.ndim == 1 and not unknown.group:
             condition = self._share_of_box(unknown, columns)
+        elif len(held) < len(unknown.columns) and not is_slice and not unknown.group:
+            ends = model.lower[unknown.columns], model.upper[unknown.columns]
+            condition = _share_of(between(self.entries(unknown, unknown.columns), *ends))
         else:
             condition = between(linear, lower, upper)
         prox = FIXED if len(bounded) == len(held) and (lower == upper).all() else CLIP

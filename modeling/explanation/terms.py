@@ -10,7 +10,6 @@ from asynppg.backend import operators as op
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.operators import formula as bytecode
 from asynppg.backend.operators.elementwise import piecewise_lines
-from asynppg.backend.operators.ramps import limits
 from asynppg.modeling.explanation.columns import Columns, ranks
 from asynppg.modeling.explanation.formulas import atoms, functions
 from asynppg.modeling.explanation.formulas.indexing import indexed
@@ -31,7 +30,8 @@ LOCAL_SOLVE = "the agent's own small problem"
 
 
 class Summand(NamedTuple):
-    formula: Expr
+    #: None for a part of an agent's set, which counts for its prox alone.
+    formula: Expr | None
     #: How its prox is found, or "" if it is smooth.
     prox: str
     arguments: Sequence[Linear]
@@ -48,7 +48,7 @@ class Summand(NamedTuple):
 
     def qualified(self) -> "Summand":
         """With a note, and no gradient, if only some members of its group have it."""
-        if not self.arguments[0].is_for_some:
+        if self.formula is None or not self.arguments[0].is_for_some:
             return self
         shown = self.arguments[0].qualified(self.condition or a.typeset(self.formula))
         formula = a.indicator(shown) if self.condition else a.piece(shown)
@@ -108,7 +108,7 @@ class Blocks(NamedTuple):
     def first_parameter(self, heads: Linear) -> Expr:
         return heads.data(self.parameters[:, 0])[0] if self.parameters.shape[1] else a.number(0)
 
-    def summand(self, formula: Expr, *arguments: Linear) -> Summand:
+    def summand(self, formula: Expr | None, *arguments: Linear) -> Summand:
         composite = self.term.composite
         if composite is not None and composite[self.chosen].any():
             return Summand(formula, LOCAL_SOLVE, arguments)
@@ -193,19 +193,9 @@ def _lines(blocks: Blocks) -> Summand:
     return blocks.summand(_weighted(linear, blocks.weight, a.call("max", *lines)), linear)
 
 
-def _changes(blocks: Blocks) -> Linear:
-    later, earlier = (blocks.arguments(range(k, blocks.term.size - 1 + k)) for k in (1, 0))
-    return blocks.linear((later - earlier).tidied())
-
-
-def _ramps(blocks: Blocks) -> Summand:
-    linear, (least, most) = _changes(blocks), limits(blocks.parameters)[2:]
-    condition = between(linear, least.ravel(), most.ravel())
-    return blocks.summand(a.indicator(condition), linear)
-
-
 def _variation(blocks: Blocks) -> Summand:
-    linear = _changes(blocks)
+    later, earlier = (blocks.arguments(range(k, blocks.term.size - 1 + k)) for k in (1, 0))
+    linear = blocks.linear((later - earlier).tidied())
     weight = (blocks.weight[:, None] * blocks.parameters).ravel()
     return blocks.summand(_entrywise(op.ABS, linear, weight, a.number(0)), linear)
 
@@ -227,12 +217,9 @@ def _formula(blocks: Blocks) -> Summand:
     )
 
 
-def _sums(blocks: Blocks) -> Summand:
-    entries = blocks.arguments(range(blocks.term.size))
-    block = np.arange(entries.size) // blocks.term.size
-    linear = blocks.linear(entries.summed(block, len(blocks.chosen)))
-    condition = between(linear, blocks.parameters[:, 1], blocks.parameters[:, 2])
-    return blocks.summand(a.indicator(condition), linear)
+def _projection(blocks: Blocks) -> Summand:
+    """A set that the translator made of local constraints, which a lesson shows as written."""
+    return blocks.summand(None, blocks.entries(0, blocks.term.size))
 
 
 def _cones(blocks: Blocks) -> Summand:
@@ -287,6 +274,6 @@ def _many_blocks(blocks: Blocks) -> Summand:
 _SPECIAL = {
     op.PIECEWISE_LINEAR: _lines,
     op.TOTAL_VARIATION: _variation,
-    op.BOX_WITH_SUM: _sums,
-    op.RAMPS: _ramps,
+    op.BOX_WITH_SUM: _projection,
+    op.RAMPS: _projection,
 }

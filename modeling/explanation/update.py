@@ -6,10 +6,10 @@ import numpy as np
 
 from asynppg.backend.network.network import Network
 from asynppg.modeling.explanation.columns import Unknown, distinct
-from asynppg.modeling.explanation.formulas.symbol_table import COST_ROLES
 from asynppg.modeling.explanation.standard_form import P1
 from asynppg.modeling.explanation.statements import CLIP, FIXED
 from asynppg.modeling.explanation.terms import Summand
+from asynppg.modeling.explanation.wording import is_merged
 from asynppg.modeling.rendering import algebra as a
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.algebra import Expr
@@ -25,12 +25,11 @@ class _Updates:
     def __init__(self, p1: P1) -> None:
         self._p1, self._formula, statements = p1, p1.alphabet.formula, p1.solved
         self._summands = p1.prox_parts(p1.symbol_table.sources)
-        costs = (source for source in p1.symbol_table.sources if source.role in COST_ROLES)
-        loops = [s for s in costs if any(piece.loop for piece in p1.columns.declared.pieces(s))]
+        merged = [source for source in p1.symbol_table.sources if is_merged(p1.told, source)]
         #: Their gradients would be written with matrices that the lesson has not shown.
-        self._in_loops = {
+        self._in_merged_terms = {
             unknown
-            for summand in statements.summands(loops)
+            for summand in statements.summands(merged)
             for part in (summand.arguments if not summand.prox else ())
             for unknown in part.unknowns
         }
@@ -59,7 +58,7 @@ class _Updates:
         summands = self._touching(unknown, smooth=True)
         if (
             summands is None
-            or unknown in self._in_loops
+            or unknown in self._in_merged_terms
             or any(
                 s.gradient is None or s.arguments[0].group is not unknown.group for s in summands
             )

@@ -48,8 +48,8 @@ def as_declared(declared: Declared, source: Source) -> Wording:
 
 def translated_costs(statements: Statements, source: Source) -> tuple[Cost, ...]:
     """Without their linear parts and constants, which a model gathers by variable and in all."""
-    if (folded := _folded_costs(statements, source)) is not None:
-        return folded
+    if (unmerged := _unmerged_costs(statements, source)) is not None:
+        return unmerged
     return tuple(Cost.of(each) for each in statements.summands([source]) if each.condition is None)
 
 
@@ -66,17 +66,21 @@ def _conditions(summands: Iterable[Summand]) -> list[Math]:
     return [each.condition for each in summands if each.condition is not None]
 
 
-def _folded_costs(statements: Statements, source: Source) -> tuple[Cost, ...] | None:
-    """A loop of terms in the user's words, where the model's tables would give one large matrix.
+def is_merged(statements: Statements, source: Source) -> bool:
+    """Whether the model's tables have joined several terms of a cost into one, with a matrix."""
+    if source.role not in COST_ROLES or statements.unknowns(source):
+        return False
+    pieces = statements.columns.declared.summands(source)
+    curved = [piece for piece in pieces if not piece.nodes[0].is_affine()]
+    return any(piece.loop for piece in curved) or len(curved) > len(statements.summands([source]))
 
-    That is true to the model only if each summand is linear, or all in f, or all in h.
-    """
+
+def _unmerged_costs(statements: Statements, source: Source) -> tuple[Cost, ...] | None:
+    """In the user's words, which are true to P1 if each summand is linear, in f or in h."""
     declared, group, costs = statements.columns.declared, source.group, []
-    if not group or source.role not in COST_ROLES or statements.unknowns(source):
+    if not group or not is_merged(statements, source):
         return None
-    if not any(piece.loop for piece in declared.pieces(source)):
-        return None
-    for piece in declared.pieces(source):
+    for piece in declared.summands(source):
         alone = _flattened(group, source.role, piece)
         kinds = {term.operator.is_smooth for term in alone.terms} | {True for _ in alone.quadratics}
         if len(kinds) + bool(alone.constant or alone.linear.any()) > 1:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
-from lesson_models import every_step, town
+from lesson_models import every_step, town, vehicles
 
 import asynppg as ap
 from asynppg.modeling.solving.result import Conflict
@@ -53,7 +53,8 @@ def test_every_member_of_what_a_user_holds_is_listed():
 
 def test_the_teaching_page_quotes_real_output():
     page = (DOCS / "teaching.md").read_text(encoding="utf-8")
-    for table in re.search(r"```text\n(.*?)\n```", page, re.S)[1].split("\n\n"):
-        assert table in str(town().explain())
+    for quoted, problem in zip(re.findall(r"```text\n(.*?)\n```", page, re.S), (town, vehicles)):
+        for table in quoted.split("\n\n"):
+            assert table in str(problem().explain())
     for step in every_step().explain().steps:
         assert f"| {step.title} |" in page

@@ -50,6 +50,7 @@ _LESSONS = {
     "ρ": "ζ χ ω",
     "τ": "ζ ι χ",
 }
+_SPARE = "uwzstnpqgθξφψ"
 _VECTORS = ("x", "A", "I", "v")
 
 
@@ -88,9 +89,11 @@ class Alphabet:
         return self._symbols[symbol]
 
     def take(self, wishes: Iterable[str]) -> str:
-        """The first of the wishes that is free, or else the very first one repeated."""
+        """The first of the wishes that is free, or any letter, or the very first wish repeated."""
         first, *others = wishes
-        spare = itertools.chain([first], others, (first * count for count in itertools.count(2)))
+        letters = _SPARE.upper() if first.isupper() else _SPARE
+        repeated = (first * count for count in itertools.count(2))
+        spare = itertools.chain([first], others, letters, repeated)
         chosen = next(name for name in spare if name not in self._taken)
         self._taken.add(chosen)
         return chosen

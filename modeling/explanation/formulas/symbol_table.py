@@ -110,11 +110,15 @@ def _unnumbered(variable: cp.Variable) -> str:
 
 
 def _own_numbers(source: Source) -> Sequence[int]:
-    """Those in the names of a family's variables, or else 1, 2 and so on."""
+    """Those in the names of a family's variables or agents, or else 1, 2 and so on."""
+    assert source.group
     firsts = filter(is_named, source.items[:: source.turns])
-    names = (_unnumbered(variable) if source.loop else variable.name() for variable in firsts)
-    numbers = [int(last) for name in names for last in re.findall("[0-9]{1,9}", name)[-1:]]
-    return numbers if len(set(numbers)) == source.members else range(1, source.members + 1)
+    own = [_unnumbered(variable) if source.loop else variable.name() for variable in firsts]
+    for names in (own, [party.name for party in source.group.parties]):
+        numbers = [int(last) for name in names for last in re.findall("[0-9]{1,9}", name)[-1:]]
+        if len(set(numbers)) == source.members:
+            return numbers
+    return range(1, source.members + 1)
 
 
 def _items(party: Party) -> list[tuple[str, Node]]:
@@ -161,6 +165,13 @@ def _series(variables: Sequence[cp.Variable]) -> list[tuple[list[int], Loop | No
     return found
 
 
+def _have_telling_names(parties: Sequence[Party]) -> bool:
+    """Whether each has one variable, with a name that an index would lose, as coal and gas have."""
+    variables = [variable for party in parties for variable in party.variables]
+    is_one_each = len(variables) == len(parties) and all(map(is_named, variables))
+    return is_one_each and not stem([variable.name() for variable in variables])
+
+
 def _families(parties: Sequence[Party]) -> list[list[int]]:
     """A few agents with a number or two each read best one by one."""
     if len(parties) < _SMALLEST_FAMILY:
@@ -171,7 +182,11 @@ def _families(parties: Sequence[Party]) -> list[list[int]]:
         alike[number if party.members or is_plain else _kind(party)].append(number)
     families = []
     for numbers in alike.values():
-        families += [numbers] if len(numbers) >= _SMALLEST_FAMILY else [[k] for k in numbers]
+        is_family = len(numbers) > _SMALLEST_FAMILY or (
+            len(numbers) == _SMALLEST_FAMILY
+            and not _have_telling_names([parties[k] for k in numbers])
+        )
+        families += [numbers] if is_family else [[k] for k in numbers]
     return sorted(families)
 
 

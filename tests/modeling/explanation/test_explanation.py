@@ -290,6 +290,13 @@ def test_a_coupling_constraint_on_one_agent_becomes_an_indicator():
     assert "|d − 60| + 𝕀(d ≤ 70)" in squeezed(lesson.steps[-1])
 
 
+def test_p1_keeps_like_terms_of_one_cost_apart():
+    u = cp.Variable(9, name="u")
+    cost = 2 * cp.sum_squares(u) + 10 * cp.sum_squares(cp.diff(u)) + 3 * cp.sum(u) + cp.norm1(u)
+    p1 = squeezed(ap.Problem([ap.Agent("truck", cost=cost)]).explain().steps[-1])
+    assert "truck u 2 ‖u‖₂² ‖u‖₁ + 10 ‖u[1:] − u[:-1]‖₂² + 3 sum(u)" in p1
+
+
 def test_a_long_sum_keeps_its_slack_in_sight():
     xs = [cp.Variable(size, name=f"w{size}") for size in range(1, 13)]
     agents = [ap.Agent(x.name(), cost=cp.sum_squares(x)) for x in xs]
