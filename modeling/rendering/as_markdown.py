@@ -3,7 +3,15 @@
 from collections.abc import Iterable, Sequence
 
 from asynppg.modeling.rendering import escaping
-from asynppg.modeling.rendering.document import Block, Display, Heading, Line, Paragraph, Section
+from asynppg.modeling.rendering.document import (
+    Block,
+    Display,
+    Heading,
+    Line,
+    Paragraph,
+    Section,
+    Table,
+)
 from asynppg.modeling.rendering.notation import LATEX_BREAK, MARK, Math
 
 # Some renderers read Markdown's escapes first, which would eat a backslash before punctuation.
@@ -44,12 +52,14 @@ def _block(block: Block) -> str:
         return f"### {escaping.markdown(block.title)}"
     if isinstance(block, Paragraph):
         return _line(block.line)
-    if isinstance(block, Display):
-        lines = (" &emsp; ".join(_line(line) for (line,) in row if line) for row in block.cells())
-        return "\n>\n".join(f"> {line}" for line in lines)
-    lines_of_table = [_row(map(_line, block.header)), _row("---" for _ in block.header)]
-    lines_of_table += [_row("<br>".join(map(_line, cell)) for cell in row) for row in block.rows]
-    return "\n".join(lines_of_table)
+    if isinstance(block, Display):  # A table with no titles, so that its formulas line up.
+        rows = block.cells()
+        if len(rows[0]) == 1:
+            return "\n>\n".join(f"> {_line([row.formula])}" for row in block.rows)
+        block = Table([[]] * len(rows[0]), rows)
+    lines = [_row(map(_line, block.header)), _row("---" for _ in block.header)]
+    lines += [_row("<br>".join(map(_line, cell)) for cell in row) for row in block.rows]
+    return "\n".join(lines)
 
 
 def write(sections: Sequence[Section]) -> str:

@@ -22,7 +22,7 @@ from asynppg.translators.ir.declaration import Declaration, Origin, Party
 COST_ROLES = ("smooth", "nonsmooth", "cost", "shared_cost")
 _STRUCTURES = ("symmetric", "diag", "sparsity", "PSD", "NSD")
 _MOST_GROUPS, _MOST_ITEMS, _MOST_ALIKE, _MOST_NAMED = 12, 10, 3, 2
-_FEW_AGENTS, _SMALLEST_FAMILY = 6, 3
+_FEW_AGENTS, _FEW_CONSTRAINTS, _SMALLEST_FAMILY = 6, 5, 3
 
 
 @dataclass(eq=False)
@@ -165,28 +165,25 @@ def _series(variables: Sequence[cp.Variable]) -> list[tuple[list[int], Loop | No
     return found
 
 
-def _have_telling_names(parties: Sequence[Party]) -> bool:
-    """Whether each has one variable, with a name that an index would lose, as coal and gas have."""
-    variables = [variable for party in parties for variable in party.variables]
-    is_one_each = len(variables) == len(parties) and all(map(is_named, variables))
-    return is_one_each and not stem([variable.name() for variable in variables])
+def _reads_better_folded(alike: Sequence[Party]) -> bool:
+    """Many agents do. Two do if they are long, and three unless an index would lose their names."""
+    if len(alike) < _SMALLEST_FAMILY:
+        return len(alike[0].constraints) > _FEW_CONSTRAINTS
+    variables = [variable for party in alike for variable in party.variables]
+    is_one_each = len(variables) == _SMALLEST_FAMILY and all(map(is_named, variables))
+    return not is_one_each or bool(stem([variable.name() for variable in variables]))
 
 
 def _families(parties: Sequence[Party]) -> list[list[int]]:
     """A few agents with a number or two each read best one by one."""
-    if len(parties) < _SMALLEST_FAMILY:
-        return [[number] for number in range(len(parties))]
     alike = defaultdict(list)
     for number, party in enumerate(parties):
         is_plain = len(parties) <= _FEW_AGENTS and all(v.size == 1 for v in party.variables)
         alike[number if party.members or is_plain else _kind(party)].append(number)
     families = []
     for numbers in alike.values():
-        is_family = len(numbers) > _SMALLEST_FAMILY or (
-            len(numbers) == _SMALLEST_FAMILY
-            and not _have_telling_names([parties[k] for k in numbers])
-        )
-        families += [numbers] if is_family else [[k] for k in numbers]
+        is_family = _reads_better_folded([parties[number] for number in numbers])
+        families += [numbers] if is_family else [[number] for number in numbers]
     return sorted(families)
 
 

@@ -99,6 +99,15 @@ def test_three_vehicles_take_few_lines_however_long_the_horizon():
     )
 
 
+def test_two_like_followers_fold_beside_a_leader_that_differs():
+    problem = vehicles()
+    first, *followers = problem.agents
+    x = first.variables[0]
+    leader = ap.Agent("leader", cost=cp.sum_squares(x - 1), constraints=first.constraints)
+    lesson = assert_steps_keep_the_optimum(ap.Problem([leader, *followers], problem.coupling))
+    assert "Ω_{2,i} = " in str(lesson) and len(str(lesson).splitlines()) < 220
+
+
 @pytest.mark.parametrize("build", [town, vehicles])
 @pytest.mark.parametrize("network", [None, ap.Network(slot_width=2)])
 def test_the_update_comes_first_and_then_the_method_that_a_solve_uses(build, network):
@@ -301,3 +310,10 @@ def test_a_long_sum_keeps_its_slack_in_sight():
     xs = [cp.Variable(size, name=f"w{size}") for size in range(1, 13)]
     agents = [ap.Agent(x.name(), cost=cp.sum_squares(x)) for x in xs]
     assert "… + y = 0" in squeezed(ap.Problem(agents, [sum(x[0] for x in xs) <= 1]).explain())
+
+
+def test_a_miss_within_the_tolerance_is_told_and_marked():
+    p, q = cp.Variable(name="p"), cp.Variable(name="q")
+    agents = [ap.Agent(x.name(), cost=cp.square(x), constraints=[x <= 1]) for x in (p, q)]
+    step = ap.Problem(agents, [p + q >= 2 + 1e-8]).explain().steps[1]
+    assert step.title == "Misses within the tolerance are closed" and "▸ p + q ≥ 2" in str(step)
