@@ -2,36 +2,44 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, indexed_group
+from asynppg.modeling.explanation.columns import Columns, Unknown, distinct, indexed_group, ranks
 from asynppg.modeling.explanation.formulas import atoms
 from asynppg.modeling.explanation.formulas.data import Data
 from asynppg.modeling.explanation.formulas.glossary import LONGEST_INLINE
 from asynppg.modeling.explanation.formulas.indexing import span
 from asynppg.modeling.explanation.formulas.symbol_table import Source
 from asynppg.modeling.explanation.linear import Linear
-from asynppg.modeling.explanation.terms import LOCAL_SOLVE, Blocks, Summand, between, write_term
+from asynppg.modeling.explanation.terms import Blocks, Summand, between, write_term
 from asynppg.modeling.rendering import algebra as a
 from asynppg.modeling.rendering import notation as n
 from asynppg.modeling.rendering.notation import Math
 from asynppg.translators.ir.affine import Affine, stack
 from asynppg.translators.ir.model import Model, Rows
 
-_MOST_PATTERNS = 4
+_MOST_PATTERNS, _MOST_EDGES = 4, 8
 #: The prox of a box, and of a box that is one point.
 CLIP, FIXED = "clip", "a fixed value"
 
 
-class Rule(NamedTuple):
-    """Some rows of the model."""
+@dataclass
+class Rule:
+    """Some rows of the model, lower <= body <= upper."""
 
     source: Source
-    shown: Math
     body: Linear
+    lower: Array
+    upper: Array
+
+    @functools.cached_property
+    def shown(self) -> Math:
+        """Only once it is asked for, since its data takes letters."""
+        return self.body.qualified(between(self.body, self.lower, self.upper))
 
 
 class _Table(NamedTuple):
@@ -40,18 +48,29 @@ class _Table(NamedTuple):
     owners: Array
 
 
-def _sides(body: Affine, member: Array) -> list[slice]:
-    """All the rows, or the even and the odd ones if only signs differ, as they do for |u| <= t."""
-    if (np.bincount(member) % 2).any():
-        return [slice(None)]
-    even, odd = (body.take(np.arange(k, body.size, 2)) for k in (0, 1))
-    is_mirror = (
-        np.array_equal(even.starts, odd.starts)
-        and np.array_equal(even.columns, odd.columns)
-        and np.array_equal(np.abs(even.values), np.abs(odd.values))
-        and not np.array_equal(even.values, odd.values)
-    )
-    return [slice(0, None, 2), slice(1, None, 2)] if is_mirror else [slice(None)]
+def _sides(body: Affine, member: Array) -> list[Array]:
+    """All the rows, or two halves of them if only signs differ, as they do for |u| <= t."""
+    counts, rank = np.bincount(member), ranks(member)
+    if not (counts % 2).any():
+        for is_second in (rank % 2 == 1, rank >= counts[member] // 2):
+            halves = [np.flatnonzero(~is_second), np.flatnonzero(is_second)]
+            first, second = map(body.take, halves)
+            if (
+                np.array_equal(first.starts, second.starts)
+                and np.array_equal(first.columns, second.columns)
+                and np.array_equal(np.abs(first.values), np.abs(second.values))
+                and not np.array_equal(first.values, second.values)
+            ):
+                return halves
+    return [np.arange(body.size)]
+
+
+def _is_even(columns: Array) -> bool:
+    return not np.diff(columns, 2).any()
+
+
+def _share_of(whole: Math) -> Math:
+    return n.row(n.words("a share of "), whole)
 
 
 class Statements:
@@ -61,11 +80,13 @@ class Statements:
         self.columns, self.model = columns, model
         self._term_sources = [columns.source_of[term.origin] for term in model.terms]
         self._term_owners = [term.owners(model.owner)[0] for term in model.terms]
+        self._term_spans = [term.spans_agents(model.owner) for term in model.terms]
         self._coupling, self._local = (
             _Table(rows, columns.source_of[rows.origin], rows.owners(model.owner)[0])
             for rows in (model.rows, model.local)
         )
         self.rules = functools.cache(functools.partial(self._rules, self._coupling))
+        self.local_rules = functools.partial(self._rules, self._local)
         self._whole_summands = functools.cache(self._summands)
 
     def _by_member(self, source: Source, chosen: Array, owners: Array) -> tuple[Array, Array]:
@@ -94,10 +115,10 @@ class Statements:
         rows, chosen = table.rows, np.flatnonzero(table.sources == source.number)
         if agents is not None:
             chosen = chosen[np.isin(table.owners[chosen], agents)]
-        if source.role == "attribute":  # An infinite end of `bounds=` is no constraint.
-            chosen = chosen[np.isfinite(rows.lower[chosen]) | np.isfinite(rows.upper[chosen])]
         sorts = 4 * self._patterns(rows.body, chosen, 1)
         sorts += np.isfinite(rows.lower[chosen]) + 2 * np.isfinite(rows.upper[chosen])
+        if source.loop and not source.loop.is_range and source.loop.turns <= _MOST_EDGES:
+            sorts += 4 * _MOST_PATTERNS * np.unique(rows.origin[chosen], return_inverse=True)[1]
         rules = []
         for sort in distinct(sorts):
             places, member = self._by_member(source, chosen[sorts == sort], table.owners)
@@ -111,22 +132,40 @@ class Statements:
         is_positive = (body.values > 0).all()
         if (is_negative or (is_mirrored and not is_positive)) and (lower != upper).any():
             body, lower, upper = -body, -upper, -lower
-        linear = Linear(self.columns, body, indexed_group(source), member)
-        return Rule(source, linear.qualified(between(linear, lower, upper)), linear)
+        return Rule(source, Linear(self.columns, body, indexed_group(source), member), lower, upper)
 
     def _terms(self, source: Source, agents: Array | None = None) -> Iterator[Summand]:
-        for term, sources, owners in zip(self.model.terms, self._term_sources, self._term_owners):
+        tables = zip(self.model.terms, self._term_sources, self._term_owners, self._term_spans)
+        for term, sources, owners, spans in tables:
             chosen = np.flatnonzero(sources == source.number)
             if agents is not None:
                 chosen = chosen[np.isin(owners[chosen], agents)]
-            patterns = self._patterns(term.argument, chosen, term.size)
+            patterns = 2 * self._patterns(term.argument, chosen, term.size)
+            patterns += spans[chosen] & term.operator.is_set
             for pattern in distinct(patterns):
                 blocks, member = self._by_member(source, chosen[patterns == pattern], owners)
                 found = Blocks(self.columns, term, indexed_group(source), blocks, member)
-                yield from (summand.qualified() for summand in write_term(found))
+                for summand in write_term(found):
+                    yield summand.qualified()._replace(spans_agents=bool(pattern % 2))
         yield from self._quadratics(source, agents)
-        for rule in self._rules(self._local, source, agents):
-            yield Summand(a.piece(n.indicator(rule.shown)), LOCAL_SOLVE, [rule.body])
+
+    def holders(self, source: Source) -> Array:
+        """The agents that have its terms and its local constraints. None if a term spans two."""
+        found = [self._local.owners[self._local.sources == source.number]]
+        found += [self.model.owner[u.columns] for u in self.unknowns(source) if u.kind == "slack"]
+        tables = zip(self.model.terms, self._term_sources, self._term_owners, self._term_spans)
+        for term, sources, owners, spans in tables:
+            own = sources == source.number
+            if (own & spans).any() and not term.operator.is_set:
+                return np.zeros(0, dtype=int)
+            found.append(owners[own & ~spans])
+        for form in self.model.quadratics:
+            if self.columns.source_of[form.origin] == source.number:
+                found.append(distinct(self.model.owner[form.argument.columns]))
+                if len(found[-1]) > 1:
+                    return np.zeros(0, dtype=int)
+        agents = distinct(np.concatenate(found))
+        return agents[agents >= 0]
 
     def _quadratics(self, source: Source, agents: Array | None) -> Iterator[Summand]:
         own = [
@@ -137,10 +176,9 @@ class Statements:
                 q for q in own if np.isin(self.model.owner[q.argument.columns[:1]], agents).all()
             ]
         group = indexed_group(source)
-        is_family = (
-            group is not None and len(own) % len(group.agents) == 0 and len(source.items) > 1
-        )
-        each = len(own) // len(source.items) if is_family else len(own)
+        count = len(group.parties) if group else 1
+        is_family = count > 1 and len(own) % count == 0
+        each = len(own) // count if is_family else len(own)
         for turn in range(each):
             forms = own[turn::each]
             argument = stack([form.argument for form in forms])
@@ -160,6 +198,12 @@ class Statements:
         picked = Affine(None, columns, np.ones(len(columns)), np.zeros(len(columns)))
         return Linear(self.columns, picked, unknown.group, self.columns.member[columns])
 
+    def share(self, unknown: Unknown, held: Array) -> Math:
+        """Some entries of an unknown that is dealt out."""
+        if _is_even(held):
+            return a.typeset(self.entries(unknown, held).formula())
+        return _share_of(unknown.symbol)
+
     def _linear_cost(self, unknown: Unknown, agents: Array | None = None) -> Iterator[Summand]:
         columns = self._held(unknown, agents)
         priced = columns[self.model.linear[columns] != 0]
@@ -175,7 +219,7 @@ class Statements:
         bounded = held[np.isfinite(model.lower[held]) | np.isfinite(model.upper[held])]
         if not len(bounded):
             return
-        is_slice = len(bounded) < 3 or not np.diff(bounded, 2).any()
+        is_slice = _is_even(bounded)
         columns = bounded if is_slice and not unknown.group else held
         linear, lower, upper = (
             self.entries(unknown, columns),
@@ -185,10 +229,13 @@ class Statements:
         is_share = agents is not None and LONGEST_INLINE < len(bounded) < len(unknown.columns)
         if is_share and is_slice and unknown.ndim == 1 and not unknown.group:
             condition = self._share_of_box(unknown, columns)
+        elif len(held) < len(unknown.columns) and not is_slice and not unknown.group:
+            ends = model.lower[unknown.columns], model.upper[unknown.columns]
+            condition = _share_of(between(self.entries(unknown, unknown.columns), *ends))
         else:
             condition = between(linear, lower, upper)
         prox = FIXED if len(bounded) == len(held) and (lower == upper).all() else CLIP
-        yield Summand(a.piece(n.indicator(condition)), prox, [linear])
+        yield Summand(a.indicator(condition), prox, [linear])
 
     def _share_of_box(self, unknown: Unknown, columns: Array) -> Math:
         """Evenly spaced entries, whose bounds keep the names that they have for the whole."""
@@ -227,6 +274,17 @@ class Statements:
                 self._local.owners[self._local.sources < 0],
             ]
         return distinct(np.concatenate(found))
+
+    @functools.cached_property
+    def _local_sources(self) -> Array:
+        """The numbers of those that have given a constraint on one agent, with -1 for unshown."""
+        tables = zip(self.model.terms, self._term_sources, self._term_spans)
+        sets = (sources[~spans] for term, sources, spans in tables if term.operator.is_set)
+        return distinct(np.concatenate([self._local.sources, *sets]))
+
+    def has_local_part(self, source: Source | None = None) -> bool:
+        """Of one source, or of any."""
+        return source.number in self._local_sources if source else bool(len(self._local_sources))
 
     def unshown_rows(self) -> Array:
         return np.flatnonzero(self._coupling.sources < 0)

@@ -174,6 +174,8 @@ def _bounds(run: Run, quantities: list[str]) -> tuple[dict[str, Curve], str]:
         return {}, "; no bound, as beta breaks (44)"
     if failed := [each.number for each in result.assumptions if each.holds is False]:
         return {}, f"; no bound, as Assumption {failed[0]} fails"
+    if unknown := [each.number for each in result.assumptions if each.holds is None]:
+        return {}, f"; no bound, as Assumption {unknown[0]} is not known to hold"
     if run.reference is None:
         return {}, ""
     bound = result.bound(np.unique(np.geomspace(1, result.slots, 200).round()))

@@ -24,11 +24,19 @@ class Piece(sympy.Dummy):
 
     shown: Math
     is_data: bool
+    #: If it is an indicator, what that asks for.
+    condition: Math | None = None
 
 
 def piece(shown: Math, *, is_data: bool = False) -> Expr:
     made = Piece()
     made.shown, made.is_data = shown, is_data
+    return made
+
+
+def indicator(condition: Math) -> Expr:
+    made = piece(n.indicator(condition))
+    made.condition = condition
     return made
 
 
@@ -51,7 +59,10 @@ def total(terms: Sequence[Expr], *, is_partial: bool = False) -> Expr:
 def chained(terms: Sequence[Expr], *, is_partial: bool = False) -> Expr:
     """A sum in the given order, whenever its terms were made."""
     ordered = []
-    for term in (part for each in terms for part in sorted(sympy.Add.make_args(each), key=_place)):
+    parts = [part for each in terms for part in sorted(sympy.Add.make_args(each), key=_place)]
+    if len(parts) > MOST_SUMMANDS:  # The last may be a slack, which a step is about.
+        parts, is_partial = [*parts[: MOST_SUMMANDS // 2], piece(n.DOTS), parts[-1]], False
+    for term in parts:
         factor, rest = term.as_coeff_Mul()
         if rest == 1:  # A number would move to the end.
             factor, rest = sympy.sign(factor), abs(factor)
@@ -173,10 +184,6 @@ def power(base: Expr, exponent: Expr) -> Expr:
     return whole(base) ** exponent
 
 
-def positive_part(argument: Expr) -> Expr:
-    return call("max", argument, 0)
-
-
 def transposed(argument: Expr) -> Expr:
     factor, rest = factored(argument)
     return factor * piece(n.transposed(rest))
@@ -212,9 +219,9 @@ def added_up(argument: Expr, ndim: int) -> Expr:
     return factor * piece(shown)
 
 
-def summed(argument: Expr, index: Math = n.INDEX) -> Expr:
+def summed(argument: Expr, index: Math, last: Math | None = None) -> Expr:
     factor, rest = factored(argument)
-    return factor * piece(n.summed(index, rest))
+    return factor * piece(n.summed(index, rest, last))
 
 
 def relation(*parts: Expr | str) -> Math:

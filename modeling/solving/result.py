@@ -68,7 +68,7 @@ class Bound:
     residual: Array
     #: F*, from the centralized solution.
     optimum: float
-    #: Whether the model and the parameters meet the theorem's conditions.
+    #: Whether the model and the parameters are known to meet the theorem's conditions.
     proved: bool
 
 
@@ -182,7 +182,7 @@ class Result:
         objective, residual = self.parameters.bounds(
             form, self._outcome.start, optimum, multiplier[: form.A.shape[0]], slots
         )
-        proved = self.parameters.meets_theorem and not self._failed_assumptions()
+        proved = self.parameters.meets_theorem and all(each.holds for each in self.assumptions)
         return Bound(slots, objective, residual, self._sign * form.value(optimum), proved)
 
     @property
@@ -193,9 +193,6 @@ class Result:
     def _title(self) -> str:
         """A file may name a method of a later release."""
         return ALGORITHMS[self.method].title if self.method in ALGORITHMS else self.method
-
-    def _failed_assumptions(self) -> list[Assumption]:
-        return [assumption for assumption in self.assumptions if assumption.holds is False]
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = {
@@ -229,7 +226,7 @@ class Result:
     def _notes(self) -> list[str]:
         notes = [] if self.status == "optimal" else [self.message]
         if self.parameters:
-            notes += map(str, self._failed_assumptions())
+            notes += (str(each) for each in self.assumptions if each.holds is False)
             if not self.parameters.meets_theorem:
                 notes.append(
                     "beta is above the limit of the paper's condition (44), so Theorem 2 does not "

@@ -10,12 +10,11 @@ from asynppg.translators.reductions.step import Step
 
 
 class LocalSets(Step):
-    title = "Local constraints join the agent's set"
+    title = "Local constraints become indicator functions"
     reason = (
-        "A holds only what couples agents. A constraint on one agent's variables describes that "
-        "agent's set, whose indicator joins h_i and rules out the same points. A term g(Bx + c) of "
-        "one agent stays in h_i as it is. The prox of such an h_i has no formula: it is a small "
-        "problem, which the agent solves with no one else's data."
+        "P1 has no local constraints. So Remark 1 gathers those of each agent into a set, and adds "
+        "that set's indicator function to the cost, where it will be part of $h_i$. It rules out "
+        "the same points as the constraints did, and adds 0 at the others, so the optimum stays."
     )
 
     def apply(self, model: Model) -> Model:

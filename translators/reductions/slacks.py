@@ -14,9 +14,10 @@ from asynppg.translators.reductions.step import Step
 class Slacks(Step):
     title = "Inequalities and constants become slacks"
     reason = (
-        "P1 allows only A x = 0. A row a'x + b <= 0 becomes a'x + y = 0 with the indicator of "
-        "y >= b, and an equality pins y to b. Such a y exists exactly when the row holds, and it "
-        "costs nothing. Each slack is held by an agent in its row."
+        "P1 allows only $A x = 0$. So Remark 1 gives each coupling inequality a new variable, a "
+        "slack, and an equation with a constant gets one too. The constant moves into the slack's "
+        "indicator. A slack exists exactly where its constraint held, and costs nothing, so the "
+        "optimum stays."
     )
 
     def apply(self, model: Model) -> Model:
