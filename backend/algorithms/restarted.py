@@ -13,11 +13,11 @@ from asynppg.backend.algorithms.tuning import Progress, Weight
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.hosts import Host
-from asynppg.backend.runtime.localizing import factoring_work
+from asynppg.backend.runtime.localizing import slots_per_factoring
 from asynppg.backend.runtime.run import Run
 from asynppg.backend.runtime.shard import Candidate
 from asynppg.backend.scaling.rules import fast_rule
-from asynppg.backend.termination.certificates import find_conflict, find_ray
+from asynppg.backend.termination.certificates import certify
 from asynppg.backend.termination.residuals import Residuals
 from asynppg.backend.termination.status import Reason, Termination
 
@@ -232,11 +232,8 @@ class Restarted(ProximalGradient):
         if not self._factor_early and self._progress.gain(run.slot) > _BRISK:
             self._next_phase = 1.3 * run.slot
             return
-        work, self._next_phase = factoring_work(self.layout.subproblem), np.inf
-        if work is None or work > FACTORING_LIMIT:
-            return
-        due = work / self.layout.subproblem.work().sum()
-        if run.slot < due and not self._factor_early:
+        due, self._next_phase = slots_per_factoring(self.layout, FACTORING_LIMIT), np.inf
+        if due == np.inf or (run.slot < due and not self._factor_early):
             self._next_phase = due
             return
         if not self._iteration.await_verdict():
@@ -255,14 +252,9 @@ class Restarted(ProximalGradient):
         if run.slot < self._next_certificate or not run.limits.tol or improving:
             return None
         self._next_certificate = int(1.3 * run.slot)
-        before, (x, multiplier) = self._snapshot, self._iteration.coordinator.iterate()
-        self._snapshot = x, multiplier
-        if before is None:
-            return None
-        layout, limits, ray = self.layout, run.limits, None
-        drifts = [multiplier - before[1], multiplier]
-        if not (conflict := find_conflict(layout, x, drifts, limits.tol, limits.cut_short)):
-            ray = find_ray(layout, x, x - before[0], self.weight, limits.cut_short)
+        before, self._snapshot = self._snapshot, self._iteration.coordinator.iterate()
+        given = self.weight, run.limits.tol, run.limits.cut_short
+        conflict, ray = certify(self.layout, before, self._snapshot, *given)
         if conflict is None and ray is None:
             return None
         reason = Reason.INFEASIBLE if conflict else Reason.DESCENT

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from asynppg.backend.common.arrays import Array, Sparse, entry_rows, run_extremes
 from asynppg.backend.problem.costs import Costs, ProxTerms, SmoothTerms, stack
-from asynppg.backend.scaling.layout import Subproblem
+from asynppg.backend.scaling.layout import Layout, Subproblem
 
 
 @dataclass(frozen=True)
@@ -154,3 +154,9 @@ def factoring_work(subproblem: Subproblem) -> float | None:
     columns = np.bincount(subproblem.owner).astype(float)
     gram = (np.diff(rows.indptr).astype(float) ** 2).sum() + (columns**3).sum() / 3
     return float(min(envelope, gram))
+
+
+def slots_per_factoring(layout: Layout, most_work: float) -> float:
+    """How many slots a factorisation costs. Infinite if there is none, or it takes too much."""
+    work = factoring_work(layout.subproblem)
+    return np.inf if work is None or work > most_work else work / layout.subproblem.work().sum()

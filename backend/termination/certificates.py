@@ -197,3 +197,20 @@ def find_ray(
         miss = (followed - image) * np.where(np.isinf(rows.lower) == np.isinf(rows.upper), 1, 2)
         direction = _polished(subproblem.links, 1 / column_unit, row_unit, direction, miss)
     return None
+
+
+def certify(
+    layout: Layout,
+    before: tuple[Array, Array] | None,
+    now: tuple[Array, Array],
+    weight: float,
+    tol: float,
+    must_stop: Callable[[], object],
+) -> tuple[Conflict | None, Array | None]:
+    """A conflict or a ray, from how x and the multiplier have drifted between two states."""
+    if before is None:
+        return None, None
+    x, multiplier = now
+    if conflict := find_conflict(layout, x, [multiplier - before[1], multiplier], tol, must_stop):
+        return conflict, None
+    return None, find_ray(layout, x, x - before[0], weight, must_stop)
