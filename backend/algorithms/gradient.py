@@ -68,8 +68,7 @@ class ProximalGradient(Algorithm):
     def close(self) -> None:
         self._iteration.coordinator.close()
 
-    @property
-    def _starting_point(self) -> tuple[Array, Array]:
+    def _back_to_start(self) -> tuple[Array, Array]:
         return self.start.x[self.layout.columns], self.start.multiplier
 
     def _begin(self, x: Array, multiplier: Array) -> None:
@@ -77,7 +76,7 @@ class ProximalGradient(Algorithm):
         self._iteration.begin(x, multiplier, self.weight)
 
     def iterate(self, saved: tuple[Array, Array] | None) -> Termination:
-        self._begin(*(saved or self._starting_point))
+        self._begin(*(saved or self._back_to_start()))
         try:
             return self._converge()
         except KeyboardInterrupt:

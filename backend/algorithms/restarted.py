@@ -129,7 +129,7 @@ class Restarted(ProximalGradient):
             if self._stretch:
                 fast.coordinator.set_stretch(*map(np.ones_like, self._stretch))
             self._expect_new_data()
-            self._begin(*self._starting_point)
+            self._begin(*self._back_to_start())
         return None
 
     def _converge(self) -> Termination:
@@ -172,7 +172,7 @@ class Restarted(ProximalGradient):
         has_diverged = safeguard.has_diverged(found)
         if safeguard.wants_point(found):
             if safeguard.has_grown(found):
-                safeguard.begin_at(*self._starting_point, suggested)
+                safeguard.begin_at(*self._back_to_start(), suggested)
             else:
                 safeguard.begin_at(*fast.coordinator.iterate(), self.weight)
         if ended := safeguard.take_turn():

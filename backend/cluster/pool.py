@@ -89,9 +89,13 @@ class Workers:
         method: str,
         arguments: Sequence[tuple[object, ...]],
         then: Callable[[list[Any]], None] | None = None,
+        kind: str | None = None,
     ) -> None:
-        """Start a call without waiting for it. `settle` passes its results to `then`."""
-        request = _Request(_KINDS.get(method, "slots"), then)
+        """Start a call without waiting for it. `settle` passes its results to `then`.
+
+        Its bytes count as the `kind` of traffic that is given, or else as the method's.
+        """
+        request = _Request(kind or _KINDS.get(method, "slots"), then)
         encode = wire.encode_model if request.kind == "data" else wire.encode
         payloads = [encode((method, given)) for given in arguments]
         self._traffic.count(request.kind, payloads)
