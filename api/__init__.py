@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from asynppg.modeling.decomposition.consensus import consensus
     from asynppg.modeling.decomposition.symbolic import symbolic
     from asynppg.modeling.problem import Problem
+    from asynppg.modeling.remote.agent import remote
     from asynppg.modeling.solving.result import Result, load
     from asynppg.modeling.verification.verify import Verification
 
@@ -28,6 +29,7 @@ __all__ = [
     "Verification",
     "consensus",
     "load",
+    "remote",
     "symbolic",
 ]
 # Names load at their first use, so a program that only registers the method does not load numba.
@@ -42,6 +44,7 @@ _HOMES = {
     "Verification": "modeling.verification.verify",
     "consensus": "modeling.decomposition.consensus",
     "load": "modeling.solving.result",
+    "remote": "modeling.remote.agent",
     "symbolic": "modeling.decomposition.symbolic",
 }
 

@@ -38,13 +38,14 @@ _SYNONYMS = {
     **dict.fromkeys(["constraints", "couplings"], "coupling"),
     **dict.fromkeys(["cost", "objective", "shared_costs"], "shared_cost"),
 }
+_WITH_LOCAL_AGENTS = "Call its build function here, on data that you may see, for an ordinary agent"
 
 
 class Problem:
     """Minimize the sum of the agents' costs, subject to their own and the coupling constraints.
 
     Args:
-        agents: `Agent` and `Population` objects. Every variable belongs to exactly one.
+        agents: `Agent` and `Population` objects, or remote ones. Each variable has one owner.
         coupling: Convex constraints that may span agents.
         shared_cost: Convex terms that may span agents.
     """
@@ -185,11 +186,13 @@ class Problem:
     @with_room
     def to_cvxpy(self) -> cp.Problem:
         """The centralized problem, made of the user's own expressions and constraints."""
+        self._declaration.require_local("to_cvxpy()", "verify() checks an answer without pooling")
         return centralized(self._declaration, self._sign)
 
     @with_room
     def standard_form(self) -> StandardProblem:
         """P1 in the user's units, with each agent's gradient and prox. It needs no solve."""
+        self._declaration.require_local("standard_form()", _WITH_LOCAL_AGENTS)
         return standard_problem(self._declaration, self._sign)
 
     @with_room
@@ -235,6 +238,7 @@ class Problem:
             method: As in `solve`. A trace of "newton" shows its round trips.
             agents: The names of those to follow. By default the first few.
         """
+        self._declaration.require_local("trace()", _WITH_LOCAL_AGENTS)
         network, is_given = self._network_or_last(network)
         with notice_of_long_compilation():
             return tracing.trace(
@@ -299,6 +303,7 @@ class Problem:
         """
         from asynppg.modeling.playground.page import playground_page
 
+        self._declaration.require_local("playground()", _WITH_LOCAL_AGENTS)
         target = _writable(path, "playground")
         page = playground_page(self._declaration, self._sign)
         target.write_text(page, encoding="utf-8", errors="xmlcharrefreplace")

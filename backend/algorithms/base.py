@@ -106,6 +106,10 @@ class Algorithm(ABC):
     def end_at(self, saved: tuple[Array, Array], reason: Reason) -> Termination:
         """End at a saved state, measured like any other."""
 
+    @abstractmethod
+    def state(self) -> tuple[Array, Array]:
+        """In a run: P1's x, and a multiplier for each of the form's `rows`."""
+
     def learned(self, termination: Termination) -> Learned:
         """What a later run on a like model should know. It reads that with `Start.recall`."""
         return {}

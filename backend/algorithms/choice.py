@@ -34,10 +34,12 @@ def _first_thought(
         return 0, "a network was given"
     if not limits.tol or (limits.max_slots or np.inf) < 2 * TYPICAL_STEPS:
         return 0, "the run is for a set number of slots"
-    if form.local.costs.size:
+    if form.has_local_rows:
         return _HARD_SLOTS, "the agents have constraints or composite terms with no direct prox"
-    if any(terms.matrix.nnz > 2 * terms.matrix.shape[0] for terms in form.costs.smooth):
+    if form.has_data_terms:
         return _HARD_SLOTS, "the agents' costs are sums over data"
+    if form.peers.seats:
+        return _HARD_SLOTS, "it needs the fewest round trips to remote agents"
     if newton_ran_last:
         return _HARD_SLOTS, "it gave the last answer to this model"
     return 0, "each agent's prox has a direct formula"
@@ -59,13 +61,16 @@ class Chooser:
         #: Why the method that gave the answer ran.
         self.why = ""
         self._is_checking_start = False
+        # Sites cannot be tried out in this process.
+        is_here = type(settings.host) is InProcess or not form.peers.is_alone
+        self._trial_host = settings.host if is_here else InProcess()
 
     def _affords_newton(self, budget: float) -> bool:
-        """Set Newton's method up, in this process, unless it is plainly over the budget."""
+        """Set Newton's method up, on trial, unless it is plainly over the budget."""
         if self._newton is None and budget > 2 * self._too_costly:
             newton = Newton(self._form, self._run, self._settings, self._start)
             try:
-                newton.open(InProcess(), 4 * budget / TYPICAL_STEPS)
+                newton.open(self._trial_host, 4 * budget / TYPICAL_STEPS)
             except TooLarge:
                 self._too_costly = 2 * budget
                 return False
@@ -75,7 +80,7 @@ class Chooser:
 
     def _open_newton(self) -> Algorithm:
         assert self._newton is not None
-        if type(self._settings.host) is not InProcess:
+        if self._settings.host is not self._trial_host:
             self._newton.open(self._settings.host)
         return self._newton
 
@@ -108,6 +113,7 @@ class Chooser:
                 form.costs.work().sum()
                 + 2 * (form.A.nnz + form.local.matrix.nnz)
                 + 5 * form.row_count
+                + form.peers.slot_work
                 + _OVERHEAD
             )
             if not self._affords_newton(slots * pace):
@@ -140,7 +146,10 @@ class Chooser:
             f"{method.title} stalled after {run.slot:,} slots",
             ended.reason is Reason.INACCURATE,
         )
-        start = Start(ended.point.x, ended.point.multipliers) if is_near else self._start
+        start = self._start
+        if is_near:
+            start = Start(ended.point.x, ended.point.multipliers)
+            self._form.peers.ask("start_at_answer")
         other = self._open_restarted(start, 5 * method.work if is_near else np.inf)
         second = drive(other)
         if is_near and second.reason not in (Reason.OPTIMAL, Reason.INTERRUPTED):

@@ -12,6 +12,7 @@ from asynppg.backend.termination.status import Reason, Termination
 def drive(method: Algorithm) -> Termination:
     """Run a method that has been opened, and close it."""
     run = method.run
+    method.form.peers.follow(method.name, method.state)
     try:
         # Before the first slot there is nothing to keep, and compiling may take long.
         with deferred_interrupts(run.limits.interrupted, lambda: run.slot > 0):

@@ -90,11 +90,15 @@ class DualDecomposition(InRounds):
     def diagnose(self, course: Course) -> Failure | None:
         if course.has_blown_up and self._step:
             return Failure(f"The price swings ever wider. {self._too_long()}")
-        if self.rounds >= _PATIENCE and course.is_circling and len(course.swinging):
-            linear = course.swinging_at_linear_cost
+        if (
+            self.rounds >= _PATIENCE
+            and course.is_circling
+            and len(swinging := course.swings.agents())
+        ):
+            linear = course.swings.agents(at_linear_cost=True)
             if len(linear) or (not self._step and self._length < _COLLAPSED * self._peak):
                 cause = _JUMPS + (" If that cost is curved, lower step." if self._step else "")
-                return Failure(cause, linear if len(linear) else course.swinging)
+                return Failure(cause, linear if len(linear) else swinging)
             if self._step:
                 return Failure(f"The price oscillates, and does not settle. {self._too_long()}")
         if course.is_hopeless:

@@ -12,7 +12,7 @@ from asynppg.backend.network.schedule import MOST_SLOTS, Schedule
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.hosts import Host, InProcess
 from asynppg.backend.runtime.run import Run
-from asynppg.backend.scaling.layout import Subproblem, arrange
+from asynppg.backend.scaling.layout import Layout, arrange
 from asynppg.backend.termination.residuals import ToleranceScale
 from asynppg.backend.termination.status import Reason, Termination
 
@@ -22,8 +22,9 @@ _LOCAL_PROX_WORK = 500_000
 _MESSAGE_WORK, _PORT_WORK = 60, 6
 
 
-def _slot_work(subproblem: Subproblem, schedule: Schedule) -> float:
-    work = subproblem.work().sum() + 5 * subproblem.links.shape[0]
+def _slot_work(layout: Layout, schedule: Schedule) -> float:
+    subproblem = layout.subproblem
+    work = subproblem.work().sum() + 5 * subproblem.links.shape[0] + layout.form.peers.slot_work
     work *= (schedule.network.slot_width + 1) / 2
     if not schedule.is_reliable:
         entries = np.count_nonzero(subproblem.row_owner[subproblem.links.indices] < 0)
@@ -31,10 +32,10 @@ def _slot_work(subproblem: Subproblem, schedule: Schedule) -> float:
     return float(max(work, 1.0))
 
 
-def default_max_slots(subproblem: Subproblem, schedule: Schedule, is_paper: bool) -> int:
+def default_max_slots(layout: Layout, schedule: Schedule, is_paper: bool) -> int:
     """A limit that keeps a hopeless run to a minute or two, unless the model is very large."""
-    work, fewest = _slot_work(subproblem, schedule), 20_000
-    if is_paper and (subproblem.row_owner >= 0).any():
+    work, fewest = _slot_work(layout, schedule), 20_000
+    if is_paper and layout.form.has_local_rows:
         work, fewest = 50 * work + _LOCAL_PROX_WORK * schedule.network.slot_width, 1_000
     return int(np.clip(6e10 / work, fewest, MOST_SLOTS))
 
@@ -47,12 +48,11 @@ class ProximalGradient(Algorithm):
     def __init__(self, form: StandardForm, run: Run, settings: Settings, start: Start) -> None:
         super().__init__(form, run, settings, start)
         self.layout = layout = arrange(form, exact_slacks=not self.is_paper)
-        subproblem, schedule = layout.subproblem, run.schedule
         self.weight = layout.magnitudes.weight
         self._scale = ToleranceScale.of_layout(layout)
         #: Roughly the nanoseconds of a slot.
-        self.slot_work = _slot_work(subproblem, schedule)
-        run.allow(default_max_slots(subproblem, schedule, self.is_paper))
+        self.slot_work = _slot_work(layout, run.schedule)
+        run.allow(default_max_slots(layout, run.schedule, self.is_paper))
         run.recorder.begin(layout, start.x)
 
     @abstractmethod
@@ -68,7 +68,13 @@ class ProximalGradient(Algorithm):
     def close(self) -> None:
         self._iteration.coordinator.close()
 
+    def state(self) -> tuple[Array, Array]:
+        x, multiplier = self._iteration.coordinator.iterate()
+        return self.layout.with_slacks(x), multiplier
+
     def _back_to_start(self) -> tuple[Array, Array]:
+        """Sites go there too. Otherwise they begin at the last state that was read."""
+        self.form.peers.ask("back_to_start")
         return self.start.x[self.layout.columns], self.start.multiplier
 
     def _begin(self, x: Array, multiplier: Array) -> None:

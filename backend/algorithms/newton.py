@@ -14,8 +14,10 @@ import numpy as np
 from asynppg.backend.algorithms.base import Algorithm, Learned, Settings, Start
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.linalg.threads import one_blas_thread
+from asynppg.backend.local.barrier import Units
 from asynppg.backend.local.lowering import lower
 from asynppg.backend.local.messages import Interior
+from asynppg.backend.local.program import Program
 from asynppg.backend.problem.arrangement import Arrangement
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.clearing import Clearing
@@ -25,17 +27,21 @@ from asynppg.backend.runtime.remote import WorkerLost
 from asynppg.backend.runtime.run import Run
 from asynppg.backend.scaling.layout import Layout, arrange
 from asynppg.backend.scaling.units import Balance, balance, choose_units
-from asynppg.backend.termination.certificates import find_conflict, find_ray
-from asynppg.backend.termination.residuals import Residuals, ToleranceScale, is_lost_in_rounding
+from asynppg.backend.termination.certificates import certify_step, ray_along
+from asynppg.backend.termination.residuals import (
+    UNMEASURED,
+    Residuals,
+    ToleranceScale,
+    is_lost_in_rounding,
+)
 from asynppg.backend.termination.status import Reason, Termination
 
 #: An answer that rounding keeps from tol counts as inaccurate if it is within this.
 INACCURATE = 1e-4
 _RAY_TOL = 1e-10
-TYPICAL_STEPS, _MOST_TRIPS = 20, 5_000
+TYPICAL_STEPS, _TRIPS_IN_A_STEP, _MOST_TRIPS = 20, 2, 5_000
 # The nanoseconds that Python adds to a step.
 _OVERHEAD = 200_000
-_UNMEASURED = Residuals(*[np.inf] * 8)
 
 
 class _LimitReached(Exception):
@@ -48,6 +54,16 @@ class Kept(NamedTuple):
     clearing: Clearing
     balance: Balance
     arranged: Arrangement
+
+
+def size_up(
+    form: StandardForm, program: Program, known: Balance | None = None
+) -> tuple[Balance, Units, ToleranceScale]:
+    peers, constant = form.peers, form.costs.constant + form.local.costs.constant
+    with peers.along("size_up"):
+        found = known or balance(program, peers)
+        units = choose_units(program, found, peers)
+        return found, units, ToleranceScale.of_program(program, units, constant, peers)
 
 
 class Newton(Algorithm):
@@ -63,10 +79,8 @@ class Newton(Algorithm):
         is_alike = kept is not None and kept.clearing.program.has_shape_of(self._program)
         self._reused = last = kept if is_alike else None
         is_same = last and np.array_equal(last.clearing.program.values, self._program.values)
-        self._balance = last.balance if last and is_same else balance(self._program)
-        self._units = choose_units(self._program, self._balance)
-        constant = form.costs.constant + form.local.costs.constant
-        self._scale = ToleranceScale.of_program(self._program, self._units, constant)
+        known = last.balance if last and is_same else None
+        self._balance, self._units, self._scale = size_up(form, self._program, known)
         self._checksum = self._program.checksum()
         #: Where the agents stood at the end, if a later run can begin there.
         self._interior: Interior | None = None
@@ -82,12 +96,15 @@ class Newton(Algorithm):
             make_pool = partial(host.pool, saved=(self.start.x, self.start.multiplier))
             given = self._program, self._units, host.shard_count, make_pool, most_work
             try:
-                self._clearing = Clearing(*given)
+                self._clearing = Clearing(*given, self.form.peers.seats)
             except WorkerLost as loss:  # `iterate` reports it, like any later one.
                 self._loss = loss
                 return
-        program = self._program
-        step = self._clearing.work + 40 * len(program.linear) + 10 * len(program.a) + _OVERHEAD
+        program, elsewhere = self._program, self.form.peers.census
+        nodes = len(program.linear) + elsewhere.columns + elsewhere.local_rows
+        entries = len(program.a) + elsewhere.entries
+        step = self._clearing.work + 40 * nodes + 10 * entries + _OVERHEAD
+        step += _TRIPS_IN_A_STEP * self.form.peers.trip_work
         #: Roughly the nanoseconds of a whole solve.
         self.work = step * (TYPICAL_STEPS if self._clearing.degree else TYPICAL_STEPS / 2)
 
@@ -125,9 +142,9 @@ class Newton(Algorithm):
             origin, interior = "here", last
         elif last and not start.is_moved and number("solved"):
             origin, interior = "warm", last
-        elif start.is_given and start.x.any():
-            path.displacement = self._displacement(last)
-            origin, interior = "warm", self._around_start(last)
+        elif start.is_given and (start.x.any() or not self.form.peers.is_alone):
+            path.displacement, x = self._displacement(last), start.x[self._arranged.columns]
+            origin, interior = "warm", self._program.around(x, start.multiplier, last)
         else:
             return "cold"
         if not self._clearing.set_interior(interior, self._scale.floors, origin == "here"):
@@ -143,21 +160,11 @@ class Newton(Algorithm):
         return origin
 
     def _displacement(self, last: Interior | None) -> float:
-        if last is None or not self.start.number(self.name, "solved"):
+        if last is None or not self.start.number(self.name, "solved") or self.form.peers.seats:
             return np.inf
         move = self.start.x[self._arranged.columns] - self._split(last.point)[0]
         with np.errstate(over="ignore"):
             return float(np.mean((move / self._split(self._units.value)[0]) ** 2))
-
-    def _around_start(self, last: Interior | None) -> Interior:
-        """The start's x and multipliers, with the rest from an earlier run if there was one."""
-        nodes, bounds, *_, in_cones = self._program.interior_sizes()
-        point = last.point if last else np.zeros(nodes)
-        x, multiplier = self._split(point)
-        x[:], multiplier[:] = self.start.x[self._arranged.columns], self.start.multiplier
-        self._program.complete(point)
-        unheld = np.full(bounds, 1e-300)
-        return last or Interior(point, unheld, unheld, unheld < 0, np.zeros(in_cones))
 
     def negligible(self) -> Array:
         own, floor = self._arranged, self._scale.floors[0]
@@ -173,6 +180,10 @@ class Newton(Algorithm):
     def _split(self, point: Array) -> tuple[Array, Array]:
         rows, size = self._arranged.links.shape
         return point[:size], point[self._program.size :][:rows]
+
+    def state(self) -> tuple[Array, Array]:
+        x, multiplier = self._gather("iterate", self._clearing.price)
+        return self._arranged.with_slacks(x), multiplier
 
     def _note(self, residuals: Residuals) -> None:
         if self.run.recorder.keeps_states:
@@ -230,15 +241,12 @@ class Newton(Algorithm):
         if self._is_near(path):
             return self._end(path, Reason.INACCURATE)
         ended = self._end(path, Reason.STALLED)
-        ray = self._ray_of_recession()
+        ray = self._ray_of_recession() if self.form.peers.is_alone else None
         self._record_up_to(*self._visited[-1][1:])
         return ended if ray is None else replace(ended, reason=Reason.DESCENT, ray=ray)
 
     def _ray(self, direction: Array) -> Array | None:
-        layout = self._layout
-        near = np.clip(0.0, layout.agent_costs.lower, layout.agent_costs.upper)
-        weight, must_stop = layout.magnitudes.weight, self.run.limits.cut_short
-        return find_ray(layout, near, direction[layout.columns], weight, must_stop)
+        return ray_along(self._layout, direction[self._layout.columns], self.run.limits.cut_short)
 
     def _ray_of_recession(self) -> Array | None:
         """Along a curved face of a cone the iterates crawl, so agents solve for the ray itself."""
@@ -265,7 +273,7 @@ class Newton(Algorithm):
         if costs.matrix is None or path.best is None:
             return False
         x = self._split(path.answer()[0])[0]
-        return is_lost_in_rounding(costs, x, path.best, self.run.limits.tol)
+        return is_lost_in_rounding(costs, x, path.best.objective_scale, self.run.limits.tol)
 
     @cached_property
     def _layout(self) -> Layout:
@@ -274,12 +282,9 @@ class Newton(Algorithm):
     def _certificate(self, path: Path) -> Termination | None:
         """Iterates that cannot converge run off along a certificate, which must pass its test."""
         layout, limits = self._layout, self.run.limits
-        x, multiplier = self._gather("iterate", self._clearing.price)
-        move, drift = self._gather("last_step", path.change)
-        drifts, ray = [drift, multiplier], None
-        conflict = find_conflict(layout, x[layout.columns], drifts, limits.tol, limits.cut_short)
-        for direction in () if conflict else (move, x):
-            ray = self._ray(direction) if ray is None else ray
+        point = self._gather("iterate", self._clearing.price)
+        step = self._gather("last_step", path.change)
+        conflict, ray = certify_step(layout, point, step, limits.tol, limits.cut_short)
         if conflict is None and ray is None:
             return None
         ended = self._end(path, Reason.INFEASIBLE if conflict else Reason.DESCENT)
@@ -310,4 +315,4 @@ class Newton(Algorithm):
     def _unmeasured(self, reason: Reason) -> Termination:
         """End at the start, for want of any later point."""
         x = np.clip(self.start.x, self.form.costs.lower, self.form.costs.upper)
-        return Termination(reason, self.form.point(x, self.start.multiplier), _UNMEASURED)
+        return Termination(reason, self.form.point(x, self.start.multiplier), UNMEASURED)

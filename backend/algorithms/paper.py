@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 
 from asynppg.backend.algorithms.base import Settings, Start
 from asynppg.backend.algorithms.gradient import ProximalGradient
 from asynppg.backend.algorithms.iteration import Iteration
-from asynppg.backend.common.arrays import Array
+from asynppg.backend.common.arrays import Array, Sparse
 from asynppg.backend.common.errors import ModelError, require_number
 from asynppg.backend.network.network import Network
 from asynppg.backend.problem.curvature import agent_constants, spectral_norm
@@ -116,6 +117,25 @@ def _curved_moduli(form: StandardForm, mu: Array) -> Array:
     return moduli[(moduli > 0) & np.isfinite(moduli)]
 
 
+def site_constants(form: StandardForm) -> tuple[float, float, Array, Sparse]:
+    """A site's L, its mu, the least of its `_curved_moduli` if it has any, and its A A'."""
+    L, mu = agent_constants(form.costs, form.owner, form.agent_count)
+    return L.max(), mu.min(), np.sort(_curved_moduli(form, mu))[:1], form.A @ form.A.T
+
+
+def _constants(form: StandardForm) -> tuple[Array, Array, Array, float]:
+    """Each agent's L and mu, the moduli that (44) rests on, and ||A||."""
+    L, mu = agent_constants(form.costs, form.owner, form.agent_count)
+    moduli, peers = _curved_moduli(form, mu), form.peers
+    if peers.is_alone:
+        return L, mu, moduli, spectral_norm(form.A)
+    gram, identity = form.A @ form.A.T, sp.eye_array(form.A.shape[0], format="csr")
+    for (agent, rows), (most, least, curved, own) in zip(peers.seats, peers.ask("constants")):
+        L[agent], mu[agent] = max(L[agent], most), min(mu[agent], least)
+        moduli, gram = np.append(moduli, curved), gram + identity[rows].T @ own @ identity[rows]
+    return L, mu, moduli, spectral_norm(gram) ** 0.5
+
+
 def _best_alpha0(moduli: Array, Q: float, growth: float, coupling: float, slots: int) -> float:
     """The alpha0 that a simple model of the error favours after `slots` slots.
 
@@ -144,8 +164,7 @@ def choose_parameters(
     alpha0 = None if alpha0 is None else require_number("alpha0", alpha0)
     beta = None if beta is None else require_number("beta", beta)
     H, D = network.slot_width, network.max_delay
-    L, mu = agent_constants(form.costs, form.owner, form.agent_count)
-    norm, moduli = spectral_norm(form.A), _curved_moduli(form, mu)
+    L, mu, moduli, norm = _constants(form)
     Qs = _checked_Q(Q, float(L.max(initial=0.0)), slots)
     if Q is None and not norm and not Qs[0]:
         Qs = np.ones(1)  # With no curvature and no rows, any step will do.

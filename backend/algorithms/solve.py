@@ -63,10 +63,17 @@ def _opened(form: StandardForm, run: Run, settings: Settings, start: Start) -> A
 def solve(
     form: StandardForm, schedule: Schedule, settings: Settings, start: Start | None
 ) -> Outcome:
-    began, start = time.perf_counter(), start or Start.cold(form)
-    run = Run(
-        schedule, settings.limits, Recorder(form, schedule, settings.history), settings.progress
-    )
+    return carry_out(form, new_run(form, schedule, settings), settings, start or Start.cold(form))
+
+
+def new_run(form: StandardForm, schedule: Schedule, settings: Settings) -> Run:
+    recorder = Recorder(form, schedule, settings.history)
+    return Run(schedule, settings.limits, recorder, settings.progress)
+
+
+def carry_out(form: StandardForm, run: Run, settings: Settings, start: Start) -> Outcome:
+    """Set a method up, and run it from the run's present slot on."""
+    began = time.perf_counter()
     chooser = choice.Chooser(form, run, settings, start) if settings.method == choice.AUTO else None
     method = chooser.first() if chooser else _opened(form, run, settings, start)
     setup_seconds = time.perf_counter() - began
@@ -75,11 +82,11 @@ def solve(
         method, termination = chooser.finish(method, termination)
     learned, kept = {method.name: method.learned(termination)}, {method.name: method.kept()}
     if termination.reason is Reason.OPTIMAL and is_lost_in_rounding(
-        form.costs, termination.point.x, termination.residuals, settings.limits.tol
+        form.costs, termination.point.x, termination.residuals.objective_scale, settings.limits.tol
     ):
         termination = replace(termination, reason=Reason.INACCURATE)
     if termination.reason is Reason.DESCENT:
-        found = _look_for_feasible_point(form, schedule, settings, run.slot)
+        found = _look_for_feasible_point(form, run.schedule, settings, run.slot)
         reason = _AFTER_DESCENT.get(found.termination.reason, Reason.DESCENT)
         conflict, failure = found.termination.conflict, found.termination.failure
         termination = replace(termination, reason=reason, conflict=conflict, failure=failure)
@@ -109,4 +116,5 @@ def _look_for_feasible_point(
     settings = replace(settings, limits=limits, history="none")
     if listen := settings.progress:
         settings = replace(settings, progress=lambda slot, found: listen(slots_used + slot, found))
+    form.peers.drop_costs()
     return solve(form.domain(), schedule, settings, None)

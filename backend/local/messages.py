@@ -21,6 +21,9 @@ class Outline(NamedTuple):
     degree: int
     #: Roughly the nanoseconds of a factorisation.
     work: float
+    #: The kinds of the agents' cones and smooth functions, and whether some cost is a log.
+    kinds: frozenset[str]
+    has_logs: bool
 
 
 class Report(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.linalg import graphs
+from asynppg.backend.local.messages import Interior
 from asynppg.backend.operators import Operator
 from asynppg.backend.problem.costs import Costs
 
@@ -15,6 +16,8 @@ from asynppg.backend.problem.costs import Costs
 _MANY_ROWS = 2.5
 # This many times the curvature holds a direction as good as still.
 _RIGID = 1e10
+#: The kinds of `Family` that are no cones.
+FUNCTIONS = frozenset(["smooth", "shift invariant"])
 
 
 class Family(NamedTuple):
@@ -31,7 +34,7 @@ class Family(NamedTuple):
 
     @property
     def is_cone(self) -> bool:
-        return self.kind not in ("smooth", "shift invariant")
+        return self.kind not in FUNCTIONS
 
 
 @dataclass(frozen=True)
@@ -138,7 +141,16 @@ class Program:
         bounds, in_cones = map(len, self.holders())
         return len(self.linear), bounds, bounds, bounds, in_cones
 
-    def complete(self, point: Array) -> None:
+    def around(self, x: Array, multiplier: Array, last: Interior | None) -> Interior:
+        """At the first variables and rows' multipliers, with the rest of an earlier run's end."""
+        nodes, bounds, *_, in_cones = self.interior_sizes()
+        point = last.point if last else np.zeros(nodes)
+        point[: len(x)], point[self.size :][: len(multiplier)] = x, multiplier
+        self._complete(point)
+        unheld = np.full(bounds, 1e-300)
+        return last or Interior(point, unheld, unheld, unheld < 0, np.zeros(in_cones))
+
+    def _complete(self, point: Array) -> None:
         """Meet each row, given x, by the least move of the further variables that are its alone."""
         rows, columns, values = (v[self.quadratic_count :] for v in (self.a, self.b, self.values))
         count = len(self.linear)

@@ -71,9 +71,10 @@ class LocalSolver:
         self._step = np.zeros(len(system.diagonal) + 1)
 
     def outline(self) -> Outline:
-        return Outline(
-            self._system.border_signs, self._system.pattern, self._degree, self._system.work
-        )
+        system, program = self._system, self._program
+        kinds = frozenset(family.kind for family in program.families)
+        shape = system.border_signs, system.pattern, self._degree
+        return Outline(*shape, system.work, kinds, bool(program.log_weight.any()))
 
     def load(self, program: Program, units: Units) -> int:
         """Take new numbers for a program of the same shape, and return its barrier's degree.

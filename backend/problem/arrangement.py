@@ -84,6 +84,10 @@ class Arrangement:
         )
         return joined
 
+    def with_slacks(self, x: Array) -> Array:
+        """The form's x, with the slacks that suit the agents' coordinates."""
+        return self.to_form(x, self.row_values(x))
+
     def point(self, x: Array, subgradient: Array, slack: Array, multiplier: Array) -> Point:
         rows, count = self.row_costs, self.form.A.shape[0]
         slack_subgradient = multiplier - rows.linear - rows.diagonal * slack

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from asynppg.backend.common.arrays import Array, Sparse
 from asynppg.backend.problem.costs import Costs
+from asynppg.backend.problem.peers import ALONE, Peers
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class StandardForm:
     `slack[r]` is a coordinate that appears in row r of A alone, or is -1 if the row has none.
     Slacks come last in x. One with the coefficient +1 has bounds and no cost (Remark 1's y); one
     with -1 may be in any term that has a prox (a lifted z).
+    Agents that `peers` hold have no coordinates here, and add their own loads to A x.
     """
 
     costs: Costs
@@ -63,6 +65,7 @@ class StandardForm:
     owner: Array
     slack: Array
     agent_count: int
+    peers: Peers = ALONE
 
     @property
     def row_count(self) -> int:
@@ -74,6 +77,21 @@ class StandardForm:
         if not self.local.costs.size:
             return self.A
         return sp.vstack([self.A, self.local.matrix], format="csr")
+
+    @property
+    def has_local_rows(self) -> bool:
+        return bool(self.local.costs.size or self.peers.census.local_rows)
+
+    @property
+    def has_curved_costs(self) -> bool:
+        """Whether some smooth cost is no separable quadratic."""
+        return bool(self.costs.smooth or self.costs.matrix is not None or self.peers.census.curved)
+
+    @property
+    def has_data_terms(self) -> bool:
+        """Whether some smooth cost is a sum over rows of data."""
+        is_here = any(terms.matrix.nnz > 2 * terms.matrix.shape[0] for terms in self.costs.smooth)
+        return is_here or bool(self.peers.census.with_data)
 
     def value(self, x: Array, local_values: Array | None = None) -> float:
         """F(x), without the indicators."""

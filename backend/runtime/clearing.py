@@ -17,6 +17,7 @@ from asynppg.backend.local.barrier import Nodes, Units
 from asynppg.backend.local.messages import Interior, Outline, Pair, Report
 from asynppg.backend.local.program import Program
 from asynppg.backend.local.solver import LocalSolver
+from asynppg.backend.problem.peers import Seat
 from asynppg.backend.runtime.pools import WorkerPool
 from asynppg.backend.termination.residuals import Reading
 
@@ -52,7 +53,9 @@ class Clearing:
         shard_count: Callable[[float], int],
         make_pool: Callable[[type, list[tuple[object, ...]]], WorkerPool],
         most_work: float = np.inf,
+        seats: Sequence[Seat] = (),
     ) -> None:
+        """The pool has a shard for each of `seats` too, after those of the program's agents."""
         self.price, every = np.zeros(program.coupling_count), np.arange(len(program.linear))
         work = 30.0 * np.bincount(
             program.owner[program.b] + 1, minlength=program.owner.max(initial=0) + 2
@@ -60,13 +63,17 @@ class Clearing:
         work += 60.0 * np.bincount(program.owner[: program.size] + 1, minlength=len(work))
         count = shard_count(work.sum())
         self._nodes = _divide(program, work, count) if count > 1 else [every]
+        #: Whether one shard holds every node.
+        self._is_whole = len(self._nodes) == 1 and not seats
+        if seats and not program.size:
+            self._nodes = []
         is_low_rank = np.zeros(len(every), dtype=bool)
         is_low_rank[program.low_rank_variables()] = True
         low_rank = [np.flatnonzero(is_low_rank[nodes]) for nodes in self._nodes]
         pieces = self._pieces(program, units)
-        self.pool = make_pool(
-            LocalSolver, [(*piece, own, most_work) for piece, own in zip(pieces, low_rank)]
-        )
+        given = [(*piece, own, most_work) for piece, own in zip(pieces, low_rank)]
+        self.pool = make_pool(LocalSolver, [*given, *[(None, most_work)] * len(seats)])
+        self._nodes += [program.size + seat.rows for seat in seats]
         try:
             self._plan(self.call("outline"), most_work)
         except BaseException:
@@ -106,6 +113,8 @@ class Clearing:
             size,
         )
         self.degree = sum(outline.degree for outline in outlines)
+        self.kinds = frozenset[str]().union(*(outline.kinds for outline in outlines))
+        self.has_logs = any(outline.has_logs for outline in outlines)
         #: Roughly the nanoseconds that the factorisations of a step take.
         self.work = self._system.work + sum(outline.work for outline in outlines)
         self._softening = np.zeros(len(self.price))
@@ -113,6 +122,7 @@ class Clearing:
     def reload(self, program: Program, units: Units) -> None:
         """Take a program of the same shape, and keep the orderings."""
         self.degree = sum(self.pool.call("load", self._pieces(program, units)))
+        self.has_logs = bool(program.log_weight.any())
 
     def call(self, method: str, *arguments: object, price: Array | None = None) -> list[Any]:
         """Call every shard, with its own entries of `price` as the first argument."""
@@ -152,7 +162,7 @@ class Clearing:
     def add_up(self, sides: Sequence[Array], *, with_constant: bool) -> Array:
         """The shards' right sides as the border's. The first may get the rows' constants."""
         total = sides[0]
-        if len(sides) > 1:
+        if not self._is_whole:
             total = np.zeros((len(total), self._size))
             for own, side in zip(self._borders, sides):
                 total[:, own] += side
@@ -179,8 +189,8 @@ class Clearing:
 
     def interior(self, name: int, price: Array) -> Interior:
         """Where all agents stand, whichever way they are divided."""
-        whole, *others = pieces = self.call("interior", name)
-        if others:
+        whole = (pieces := self.call("interior", name))[0]
+        if not self._is_whole:
             sizes = self.program.interior_sizes()
             whole = Interior(*(np.zeros(size, part.dtype) for size, part in zip(sizes, whole)))
             for share, piece in zip(self._shares(), pieces):
@@ -192,13 +202,13 @@ class Clearing:
     def set_interior(self, whole: Interior, floors: Pair, is_in_place: bool) -> bool:
         """Put the agents there, and tell whether they all can stand there."""
         self.price, pieces = whole.point[self.program.coupling], [whole]
-        if len(self._nodes) > 1:
+        if not self._is_whole:
             pieces = [Interior(*map(np.take, whole, share)) for share in self._shares()]
         return all(self.pool.call("set_interior", [(own, floors, is_in_place) for own in pieces]))
 
     def gather(self, pieces: Sequence[Array], size: int | None = None) -> Array:
         """Join the shards' numbers for their nodes, or for their first ones."""
-        if len(pieces) == 1:
+        if self._is_whole:
             return pieces[0]
         whole = np.zeros(len(self.program.linear) if size is None else size)
         for nodes, piece in zip(self._nodes, pieces):

@@ -158,5 +158,9 @@ def factoring_work(subproblem: Subproblem) -> float | None:
 
 def slots_per_factoring(layout: Layout, most_work: float) -> float:
     """How many slots a factorisation costs. Infinite if there is none, or it takes too much."""
-    work = factoring_work(layout.subproblem)
-    return np.inf if work is None or work > most_work else work / layout.subproblem.work().sum()
+    peers = layout.form.peers
+    found = [factoring_work(layout.subproblem), *peers.ask("factoring_work")]
+    works = [work for work in found if work is not None]
+    if not works or max(works) > most_work:
+        return np.inf
+    return sum(works) / (layout.subproblem.work().sum() + peers.census.work)

@@ -9,6 +9,7 @@ import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.local.messages import Bid, Interior, Move, Pair, Reach, Report, Survey
+from asynppg.backend.local.program import FUNCTIONS
 from asynppg.backend.runtime.clearing import Breakdown, Clearing
 from asynppg.backend.runtime.watch import SOFTENING, Watch
 from asynppg.backend.termination.residuals import Residuals, ToleranceScale
@@ -50,14 +51,13 @@ class Path:
         self.displacement = 0.0
         #: The last change of the prices.
         self.change = np.zeros(len(clearing.price))
-        program = clearing.program
-        self._is_polyhedral = not program.families
-        self._has_cones = any(family.is_cone for family in program.families)
+        kinds = clearing.kinds
+        self._is_polyhedral, self._has_cones = not kinds, bool(kinds - FUNCTIONS)
         #: Whether an answer may leave it open which bounds hold, since mu can fall no further.
         self.leaves_open = self._has_cones
-        self._can_jam = any(f.kind in ("exponential", "power") for f in program.families)
-        self._has_functions = not all(family.is_cone for family in program.families)
-        self._has_barrier = bool(clearing.degree or self._has_cones or program.log_weight.any())
+        self._can_jam = bool(kinds & {"exponential", "power"})
+        self._has_functions = bool(kinds & FUNCTIONS)
+        self._has_barrier = bool(clearing.degree or self._has_cones or clearing.has_logs)
 
     @property
     def has_arrived(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from asynppg.backend.common.arrays import Array, Sparse, dot, entry_rows
 from asynppg.backend.common.compiled import kernel
 from asynppg.backend.problem.costs import Costs
+from asynppg.backend.problem.peers import Peers
 
 _GEOMETRIC_PASSES = 8
 _RUIZ_PASSES = 10
@@ -76,7 +77,8 @@ def _leaders(costs: Costs, index: Array) -> tuple[Array, Array | slice]:
 class Equilibration:
     """Logs of row and column factors that bring the entries near 1.
 
-    `index` has the entries' rows and columns, in which `leader` stands for each tied block.
+    `index` has the entries' rows and columns, in which `leader` stands for each tied block. With
+    `peers` every pass is run, so that what they exchange does not depend on their data.
     """
 
     def __init__(
@@ -85,30 +87,29 @@ class Equilibration:
         leader: tuple[Array | slice, Array | slice],
         magnitudes: Array,
         shape: tuple[int, int],
+        peers: Peers,
     ) -> None:
-        self._index, self._leader, self._logs, self._shape = (
-            index,
-            leader,
-            np.log(magnitudes),
-            shape,
-        )
+        self._index, self._leader, self._shape = index, leader, shape
+        self._logs, self._peers = np.log(magnitudes), peers
 
     def _gathered(self, side: int, scales: list[Array], largest: bool) -> Array:
         out = np.full(self._shape[side], -np.inf if largest else 0.0)
         _gather(
             self._index[side], self._index[1 - side], self._logs, scales[1 - side], largest, out
         )
-        return out
+        how = np.maximum if largest else np.add
+        return out if side else self._peers.by_row(how, out, self._leader[0])
 
     def geometric(self) -> list[Array]:
         """Make geometric means 1, which undoes any change of units."""
         scales = [np.zeros(size) for size in self._shape]
         counts = [np.bincount(i, minlength=size) for i, size in zip(self._index, self._shape)]
+        counts[0] = self._peers.by_row(np.add, counts[0].astype(float), self._leader[0])
         for _ in range(_GEOMETRIC_PASSES):
             before = scales[0]
             for side in (1, 0):
                 scales[side] = -self._gathered(side, scales, False) / np.maximum(counts[side], 1)
-            if np.abs(scales[0] - before).max() < 0.1:
+            if self._peers.is_alone and np.abs(scales[0] - before).max() < 0.1:
                 break
         return scales
 
@@ -118,43 +119,48 @@ class Equilibration:
             excess = [self._gathered(side, scales, True) + scales[side] for side in (0, 1)]
             excess = [np.where(np.isfinite(e), e, 0.0) for e in excess]
             scales = [scales[side] - excess[side] / 2 for side in (0, 1)]
-            if max(np.abs(e).max() for e in excess) < 0.1:
+            if self._peers.is_alone and max(np.abs(e).max() for e in excess) < 0.1:
                 break
         return [np.exp(scale[leader]) for scale, leader in zip(scales, self._leader)]
 
 
+def extremes(magnitudes: Array, peers: Peers) -> tuple[float, float]:
+    """The least and the greatest of all holders' entries."""
+    least, negated = peers.least(magnitudes.min(initial=np.inf), -magnitudes.max(initial=0.0))
+    return least, -negated
+
+
 def choose_scaling(
-    links: Sparse, agent_costs: Costs, row_costs: Costs, curvature: Array
+    links: Sparse, agent_costs: Costs, row_costs: Costs, curvature: Array, peers: Peers
 ) -> Scaling:
     """Equilibrate from the user's units and from geometric means, and keep the more even result.
 
     The first is misled by mixed units, and the second by entries that are merely negligible.
     """
     magnitudes = absolute(links)
-    least, greatest = magnitudes.data.min(initial=np.inf), magnitudes.data.max(initial=0.0)
+    least, greatest = extremes(magnitudes.data, peers)
     if least >= greatest:
         starts = [[np.ones(size) for size in links.shape]]
     else:
         rows, row_leader = _leaders(row_costs, links.indices.astype(np.int32, copy=False))
         columns, column_leader = _leaders(agent_costs, entry_rows(links))
         leaders = row_leader, column_leader
-        passes = Equilibration((rows, columns), leaders, magnitudes.data, links.shape)
+        passes = Equilibration((rows, columns), leaders, magnitudes.data, links.shape, peers)
         starts = [passes.ruiz(passes.geometric())]
-        if greatest > _MIXED * least:
+        if greatest > _MIXED * least or not peers.is_alone:
             starts.append(passes.ruiz([np.zeros(size) for size in links.shape]))
-    found = [
-        Scaling(
-            column_norms(magnitudes, agent_costs, rows, columns),
-            rates(row_costs, rows, reaches(magnitudes, agent_costs, columns)),
-            rows,
-            columns,
-        )
-        for rows, columns in starts
-    ]
-    if len(found) > 1:
-        found.sort(key=lambda scaling: _unevenness(scaling, agent_costs, row_costs, curvature))
+    found = []
+    for rows, columns in starts:
+        reach = peers.by_row(np.add, reaches(magnitudes, agent_costs, columns))
+        rate = peers.from_coordinator(rates(row_costs, rows, reach))
+        column_norm = column_norms(magnitudes, agent_costs, rows, columns)
+        found.append(Scaling(column_norm, rate, rows, columns))
     best = found[0]
-    if links.nnz > 4 * max(links.shape) and links.data.min() < 0 < links.data.max():
+    if len(found) > 1:
+        spreads = (_unevenness(scaling, agent_costs, row_costs, curvature) for scaling in found)
+        best = found[int(np.argmin(peers.total(*spreads)))]
+    is_dense = peers.is_alone and links.nnz > 4 * max(links.shape)
+    if is_dense and links.data.min() < 0 < links.data.max():
         share = _slack_in_bound(
             links, best.column_norm, best.rate, agent_costs.lower < agent_costs.upper
         )

@@ -1,17 +1,19 @@
 """P1 arranged for running: sorted by agent, with step constants, and divisible into shards."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from asynppg.backend.common.arrays import Array, Sparse, entry_rows
+from asynppg.backend.common.arrays import Array, Sparse, entry_rows, offsets
 from asynppg.backend.common.tolerances import OVER_SMALL_COSTS
 from asynppg.backend.network.channel import Ports
 from asynppg.backend.problem.arrangement import Arrangement
 from asynppg.backend.problem.costs import Costs
 from asynppg.backend.problem.curvature import coordinate_curvature
 from asynppg.backend.problem.form import StandardForm
+from asynppg.backend.problem.peers import Seat
 from asynppg.backend.scaling.equilibration import choose_scaling
 from asynppg.backend.scaling.magnitudes import Magnitudes, estimate
 
@@ -58,8 +60,9 @@ def arrange(form: StandardForm, *, exact_slacks: bool) -> Layout:
     arranged = Arrangement.of(form, exact_slacks=exact_slacks).by_agent()
     links, costs = arranged.links, (arranged.agent_costs, arranged.row_costs)
     curvature = coordinate_curvature(costs[0], arranged.owner)
-    scaling = choose_scaling(links, *costs, curvature)
-    magnitudes = estimate(*costs, curvature, scaling.column_norm, scaling.rate)
+    with form.peers.along("arrange", exact_slacks):
+        scaling = choose_scaling(links, *costs, curvature, form.peers)
+        magnitudes = estimate(*costs, curvature, scaling.column_norm, scaling.rate, form.peers)
     owners, agents = (arranged.owner, arranged.row_owner), range(form.agent_count)
     subproblem = Subproblem(
         links,
@@ -98,11 +101,16 @@ class Division:
     ports: Ports | None = None
 
 
-def divide(whole: Subproblem, count: int, *, by_port: bool = False) -> Division:
+def divide(
+    whole: Subproblem, count: int, *, by_port: bool = False, seats: Sequence[Seat] = ()
+) -> Division:
     """Cut the agents into at most `count` consecutive runs of about equal work.
 
     With `by_port`, the hub prices all coupling rows, and each agent has its own copy of them.
+    With the `seats` of sites it prices them all too, and the agents here stay together.
     """
+    if seats:
+        return _divide_by_site(whole, seats, by_port)
     row_count, size = whole.links.shape
     cuts = np.array([0, size])
     if count > 1 and size:
@@ -175,6 +183,41 @@ def _divide_by_port(whole: Subproblem, cuts: Array) -> Division:
     hub = _restrict(whole, slice(0, 0), hub_rows, hub_rows[:0], range(0))
     shared = [at_hub[own] for own in ports]
     return Division(subproblems, columns, rows, shared, hub, hub_rows, Ports.of(owner, at_hub))
+
+
+def without_coupling_rows(whole: Subproblem) -> Subproblem:
+    """All its agents, as one subproblem that leaves the coupling rows to a hub."""
+    is_local, every = whole.row_owner >= 0, slice(0, whole.links.shape[1])
+    rows = np.flatnonzero(is_local), np.flatnonzero(~is_local)
+    return _restrict(whole, every, *rows, whole.agents)
+
+
+def _divide_by_site(whole: Subproblem, seats: Sequence[Seat], by_port: bool) -> Division:
+    """A site's subproblem has no coordinates: it only marks the site's place among the shards."""
+    size, hub_rows = whole.links.shape[1], np.flatnonzero(whole.row_owner < 0)
+    none, by_port = hub_rows[:0], by_port and bool(len(hub_rows))
+    here = Division([], [], [], [], None, hub_rows, Ports.of(none, none) if by_port else None)
+    if size and by_port:
+        here = _divide_by_port(whole, np.array([0, size]))
+    elif size:
+        own, local = without_coupling_rows(whole), np.flatnonzero(whole.row_owner >= 0)
+        here = Division([own], [slice(0, size)], [local], [hub_rows], None, hub_rows)
+    empty, theirs = slice(size, size), [seat.rows for seat in seats]
+    hub = _restrict(whole, empty, hub_rows, none, range(0))
+    if ports := here.ports:
+        talking = [seat for seat in seats if len(seat.rows)]
+        ends = ports.start[-1] + offsets(np.array([len(seat.rows) for seat in talking], int))[1:]
+        more = [seat.agent for seat in talking], ends, np.concatenate(theirs)
+        ports = Ports(*(np.append(*pair).astype(np.int64) for pair in zip(ports, more)))
+    return Division(
+        here.subproblems + [replace(hub, agents=range(s.agent, s.agent + 1)) for s in seats],
+        here.columns + [empty] * len(seats),
+        here.rows + [none] * len(seats),
+        here.shared + theirs,
+        hub if len(hub_rows) else None,
+        hub_rows,
+        ports,
+    )
 
 
 def _restrict(

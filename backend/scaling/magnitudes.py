@@ -8,6 +8,7 @@ from asynppg.backend.common.arrays import Array, dot
 from asynppg.backend.common.tolerances import AS_GOOD_AS_INFINITE
 from asynppg.backend.operators import BOX_WITH_SUM, RAMPS, ramps
 from asynppg.backend.problem.costs import Costs
+from asynppg.backend.problem.peers import Peers
 
 # Real data has right sides like 1e-16 where 0 is meant.
 _NOISE = 1e-12
@@ -26,6 +27,8 @@ class Magnitudes:
     small_gradient: float
     #: Without any, gradients and the objective have no unit of the user's to go by.
     has_costs: bool
+    median_rate: float
+    median_column_norm: float
 
 
 def _least_nonzero(ends: Array) -> Array:
@@ -85,14 +88,23 @@ def _drop_noise(lengths: list[Array], unit: Array) -> None:
             length[index] *= length[index] * unit[index] >= _NOISE * greatest
 
 
-def _norm(values: Array) -> float:
-    """The Euclidean norm, with stand-ins for infinity (a bound of 1e20, say) cut down to size."""
+def _squares(values: Array) -> float:
+    """Their sum, with stand-ins for infinity (a bound of 1e20, say) cut down to size."""
     present = values[values > 0]
     if not len(present):
         return 0.0
     sample = np.sort(present[:: 1 + len(present) // 1000])
     np.minimum(present, 1e4 * sample[3 * (len(sample) - 1) // 4], out=present)
-    return float(np.sqrt(dot(present, present)))
+    return dot(present, present)
+
+
+def _median(values: Array, peers: Peers) -> float:
+    """Over several holders, the geometric mean of theirs."""
+    own = float(np.median(values[:: 1 + len(values) // 1000])) if len(values) else 1.0
+    if peers.is_alone:
+        return own
+    logs, count = peers.total(len(values) * np.log(own), len(values))
+    return float(np.exp(logs / max(count, 1)))
 
 
 def _small(values: Array) -> float:
@@ -111,7 +123,12 @@ def _share_norms(costs: Costs, column_norm: Array) -> None:
 
 
 def estimate(
-    agent_costs: Costs, row_costs: Costs, curvature: Array, column_norm: Array, rate: Array
+    agent_costs: Costs,
+    row_costs: Costs,
+    curvature: Array,
+    column_norm: Array,
+    rate: Array,
+    peers: Peers,
 ) -> Magnitudes:
     """Estimate the weight, and give each coordinate that is in no row a column norm, in place."""
     _share_norms(agent_costs, column_norm)
@@ -120,11 +137,14 @@ def estimate(
     own, rows = _lengths(agent_costs, curvature), _lengths(row_costs, row_costs.diagonal)
     preferred, bounds = (np.concatenate([own[k], rows[k]]) for k in (0, 1))
     _drop_noise([preferred, bounds], unit)
-    length, extent = _norm(preferred * unit), _norm(bounds * unit)
+    *squares, linked = peers.total(
+        _squares(preferred * unit), _squares(bounds * unit), size - len(alone)
+    )
+    length, extent = np.sqrt(squares).tolist()
     if length <= _NOISE * extent:
         length = extent or 1.0
     unit[alone] = np.inf
-    typical = length / np.sqrt(max(size - len(alone), 1)) / unit
+    typical = length / np.sqrt(max(linked, 1)) / unit
     stated = np.where(preferred > 0, preferred, bounds)
     typical[alone] = np.where(stated[alone] > 0, stated[alone], stated.max(initial=0.0) or 1.0)
     gradient = np.concatenate(
@@ -133,7 +153,7 @@ def estimate(
             _gradient_sizes(row_costs, row_costs.diagonal, typical[size:]),
         ]
     )
-    weight = (_norm(gradient / unit) or length) / length
+    weight = (float(np.sqrt(peers.total(_squares(gradient / unit))[0])) or length) / length
     if len(alone):
         stiffness = np.where(
             curvature[alone] > 0, curvature[alone], gradient[alone] / typical[alone]
@@ -143,10 +163,13 @@ def estimate(
     stated[alone] = typical[alone]
     stated *= unit
     gradient /= unit
-    least_length = stated.min(initial=length, where=stated > 0)
-    least_gradient = gradient.min(initial=weight * length, where=gradient > 0)
-    greatest_length = stated.max(initial=length)
-    small = _small(stated), _small(gradient)
-    return Magnitudes(
-        weight, least_length, greatest_length, least_gradient, *small, bool(gradient.any())
+    least_length, least_gradient, *small = peers.least(
+        stated.min(initial=length, where=stated > 0),
+        gradient.min(initial=weight * length, where=gradient > 0),
+        _small(stated),
+        _small(gradient),
     )
+    greatest_length, has_costs = peers.most(stated.max(initial=length), bool(gradient.any()))
+    medians = _median(rate[peers.borrowed :], peers), _median(column_norm, peers)
+    sizes = least_length, greatest_length, least_gradient, small[0], small[1]
+    return Magnitudes(weight, *sizes, bool(has_costs), *medians)

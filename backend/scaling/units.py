@@ -10,7 +10,8 @@ from asynppg.backend.common.tolerances import LOWEST_FLOOR
 from asynppg.backend.linalg import graphs
 from asynppg.backend.local.barrier import Units
 from asynppg.backend.local.program import Program
-from asynppg.backend.scaling.equilibration import Equilibration
+from asynppg.backend.problem.peers import ALONE, Peers
+from asynppg.backend.scaling.equilibration import Equilibration, extremes
 
 # Entries within this factor of each other are taken to be in the same units.
 _EVEN = 100.0
@@ -26,24 +27,28 @@ class Balance(NamedTuple):
     label: Array
 
 
-def balance(program: Program) -> Balance:
+def balance(program: Program, peers: Peers = ALONE) -> Balance:
+    """With `peers`, all that is tied to a coupling row counts as one component, the last."""
     count, label = graphs.components(*program.edges(), np.ones(len(program.linear), dtype=bool))
-    return Balance(_factors(program), count, label)
+    if not peers.is_alone:
+        label, count = np.where(np.isin(label, label[program.coupling]), count, label), count + 1
+    return Balance(_factors(program, peers), count, label)
 
 
-def _factors(program: Program) -> Array:
+def _factors(program: Program, peers: Peers) -> Array:
     """For each node, a factor that brings its entries in E near 1."""
     size, entries = program.size, slice(program.quadratic_count, None)
     values = np.abs(program.values[entries])
     used = values > 0
-    if values.max(initial=1.0) <= _EVEN * values.min(initial=1.0, where=used):
+    least, greatest = extremes(values[used], peers)
+    if max(greatest, 1.0) <= _EVEN * min(least, 1.0):
         return np.ones(len(program.linear))
     leader = np.arange(size, dtype=np.int32)
     for family in program.families:
         leader[family.variables] = family.variables[:, :1]
     index = program.a[entries][used] - size, leader[program.b[entries][used]]
     passes = Equilibration(
-        index, (slice(None), leader), values[used], (len(program.linear) - size, size)
+        index, (slice(None), leader), values[used], (len(program.linear) - size, size), peers
     )
     rows, columns = passes.ruiz(passes.geometric())
     return np.concatenate([columns, rows])
@@ -61,7 +66,7 @@ def _note(
         least[agent] = min(least[agent], scaled) if kind else least[agent]
 
 
-@inner
+@kernel
 def _settle(tally: Array, found: Array) -> None:
     """Each component's geometric mean, and its least size."""
     for component in range(len(tally)):
@@ -70,27 +75,37 @@ def _settle(tally: Array, found: Array) -> None:
 
 
 @kernel
-def _fill(
-    costs: tuple[Array, ...], owner: Array, given: Balance, scratch: tuple[Array, ...], units: Units
+def _tally_lengths(
+    costs: tuple[Array, ...], owner: Array, given: Balance, tally: Array, least: Array
 ) -> None:
-    """The first of each pair in `scratch` is for lengths, and the second for gradients."""
-    linear, diagonal, lower, upper, log_weight, weight = costs
-    (factors, _, label), (tally, least, found), size = given, scratch, len(diagonal)
-    for j in range(size):
+    (linear, diagonal, lower, upper), (factors, _, label) = costs, given
+    for j in range(len(diagonal)):
         length = upper[j] - lower[j]
         # A parabola's own minimum is a length too, unless a bound is nearer.
         for other in (abs(lower[j]), abs(upper[j]), abs(linear[j]) / diagonal[j]):
             length = other if 0 < other < length else length
-        _note(length, 1 / factors[j], label[j], owner[j] + 1, tally[0], least[0])
-    for j in range(size, len(linear)):
-        _note(abs(linear[j]), factors[j], label[j], owner[j] + 1, tally[0], least[0])
-    _settle(tally[0], found[0])
-    for j in range(size):
-        unit = found[0, 0, label[j]] * factors[j]
+        _note(length, 1 / factors[j], label[j], owner[j] + 1, tally, least)
+    for j in range(len(diagonal), len(linear)):
+        _note(abs(linear[j]), factors[j], label[j], owner[j] + 1, tally, least)
+
+
+@kernel
+def _tally_slopes(
+    costs: tuple[Array, ...], owner: Array, given: Balance, tally: Array, least: Array
+) -> None:
+    (linear, diagonal, log_weight, weight, lengths), (factors, _, label) = costs, given
+    for j in range(len(diagonal)):
+        unit = lengths[label[j]] * factors[j]
         slope = abs(linear[j]) + diagonal[j] * unit + log_weight[j] / unit + weight[j]
-        _note(slope, factors[j], label[j], owner[j] + 1, tally[1], least[1])
-    _settle(tally[1], found[1])
-    for j in range(len(linear)):
+        _note(slope, factors[j], label[j], owner[j] + 1, tally, least)
+
+
+@kernel
+def _fill(
+    size: int, owner: Array, given: Balance, found: Array, least: Array, units: Units
+) -> None:
+    factors, _, label = given
+    for j in range(len(owner)):
         side = int(j < size)
         typical, own = found[side, 0, label[j]], least[side, owner[j] + 1]
         cap = own if owner[j] >= 0 and own < np.inf else found[side, 1, label[j]]
@@ -99,17 +114,30 @@ def _fill(
         units.cap[j] = max(cap, LOWEST_FLOOR * typical) / factors[j]
 
 
-def choose_units(program: Program, given: Balance) -> Units:
+def choose_units(program: Program, given: Balance, peers: Peers = ALONE) -> Units:
     """Independent parts of a program have units of their own, whatever their sizes.
 
     A node's cap is the least size in its agent's data or, failing that, in its component's.
     """
-    log_weight, weight = program.log_weight.copy(), np.zeros(program.size)
+    log_weight, weight, owner = program.log_weight.copy(), np.zeros(program.size), program.owner
     for family in program.families:
         (log_weight if family.is_cone else weight)[family.variables] += family.weight
-    costs = program.linear, program.diagonal, program.lower, program.upper, log_weight, weight
-    least = np.full((2, program.owner.max(initial=0) + 2), np.inf)
-    scratch = np.zeros((2, given.components, 2, 3)), least, np.empty((2, 2, given.components))
+    # The first of each pair is for lengths, and the second for gradients.
+    least, found = (
+        np.full((2, owner.max(initial=0) + 2), np.inf),
+        np.empty((2, 2, given.components)),
+    )
+    stages = (
+        (_tally_lengths, (program.lower, program.upper)),
+        (_tally_slopes, (log_weight, weight, found[0, 0])),
+    )
+    for side, (count, more) in enumerate(stages):
+        tally = np.zeros((given.components, 2, 3))
+        count((program.linear, program.diagonal, *more), owner, given, tally, least[side])
+        if not peers.is_alone:
+            tally[-1, :, :2] = peers.combine(np.add, tally[-1, :, :2])
+            tally[-1, :, 2] = peers.combine(np.maximum, tally[-1, :, 2])
+        _settle(tally, found[side])
     units = Units(*np.empty((3, len(program.linear))))
-    _fill(costs, program.owner, given, scratch, units)
+    _fill(program.size, owner, given, found, least, units)
     return units

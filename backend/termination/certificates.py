@@ -1,11 +1,13 @@
 """Proofs that a model is infeasible or unbounded, from the drift of its iterates.
 
 Both tests use projections on the domains alone, so they hold for every operator. A drift that
-nearly passes is polished by least squares, and must then pass the same test.
+nearly passes is polished by least squares, and must then pass the same test. Sites run the tests
+beside the coordinator, and nothing is polished then, since that would take thousands of messages.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +18,8 @@ from asynppg.backend.kernels.prox import prox
 from asynppg.backend.problem.costs import Costs
 from asynppg.backend.scaling.layout import Layout
 
+#: x, and the multiplier of every row.
+State: TypeAlias = tuple[Array, Array]
 #: A certificate must rule out every point up to this many times the size of data and iterates.
 REACH = 1e6
 # A drift that rules out this many times that size is worth polishing.
@@ -42,10 +46,6 @@ class Conflict:
     rows: Array
     columns: Array
     shortfall: float
-
-
-def _norm(vector: Array) -> float:
-    return float(np.sqrt(dot(vector, vector)))
 
 
 def _polished(matrix: Sparse, in_unit: Array, out_unit: Array, vector: Array, miss: Array) -> Array:
@@ -99,14 +99,15 @@ def _support(
 
 
 def _directions(layout: Layout, drifts: list[Array]) -> Iterator[Array]:
-    subproblem = layout.subproblem
-    for drift in drifts:
+    subproblem, peers = layout.subproblem, layout.form.peers
+    for drift in map(peers.from_coordinator, drifts):
         scaled = np.abs(drift) / np.sqrt(subproblem.rate)
-        if 0 < (length := _norm(scaled)) < np.inf:
+        if 0 < (length := peers.row_norm(scaled)) < np.inf:
             # Rows that are merely slow to settle would spoil a certificate of the others.
-            strong = subproblem.row_costs.tie(scaled, np.maximum) > 1e-3 * scaled.max()
-            yield drift * strong / length
-            if drift[~strong].any():
+            (largest,) = peers.most(scaled.max(initial=0.0))
+            strong = peers.from_coordinator(subproblem.row_costs.tie(scaled, np.maximum))
+            yield drift * (strong > 1e-3 * largest) / length
+            if peers.any(drift[strong <= 1e-3 * largest].any()):
                 yield drift / length
 
 
@@ -118,25 +119,30 @@ def find_conflict(
 
     A miss that a point within `tol` could make up is no conflict.
     """
-    subproblem = layout.subproblem
+    subproblem, peers = layout.subproblem, layout.form.peers
     column_unit, row_unit = np.sqrt(subproblem.column_norm), np.sqrt(subproblem.rate)
-    size, load = max(_norm(x * column_unit), layout.magnitudes.least_length), subproblem.links @ x
+    size = max(peers.norm(x * column_unit), layout.magnitudes.least_length)
+    load = peers.by_row(np.add, subproblem.links @ x)
     for direction in _directions(layout, drifts):
         far, doubts = _NEAREST * size, []
-        while not must_stop():
+        while not peers.any(must_stop()):
             rows, slack, row_error = _support(subproblem.row_costs, load, direction, row_unit, far)
+            rows = peers.from_coordinator(rows)
             gradient = subproblem.links.T @ rows
             columns, point, error = _support(subproblem.agent_costs, x, -gradient, column_unit, far)
-            shortfall = -dot(rows, slack) - dot(columns, point)
-            error += row_error + 1e-12 * size
-            sure, doubt = shortfall - error, size * _norm((columns + gradient) / column_unit)
+            shortfall, error, sizes = peers.total(
+                -dot(rows, slack) - dot(columns, point),
+                error + row_error,
+                dot(np.abs(rows), np.abs(slack)) + dot(np.abs(columns), np.abs(point)),
+            )
+            error += 1e-12 * size
+            sure, doubt = shortfall - error, size * peers.norm((columns + gradient) / column_unit)
             if sure > REACH * doubt:
-                sizes = dot(np.abs(rows), np.abs(slack)) + dot(np.abs(columns), np.abs(point))
                 if sure <= _SHARE_OF_TOL * tol * sizes:
                     break
                 return Conflict(rows, layout.to_form(columns, rows), shortfall)
             doubts.append(doubt)
-            if not sure > _PROMISING * doubt or _has_stalled(doubts):
+            if not sure > _PROMISING * doubt or _has_stalled(doubts) or not peers.is_alone:
                 break
             far = float(np.clip(0.03 * far * sure / error, _NEAREST * size, _FARTHEST * size))
             miss = -(columns + gradient) * _overshoot(subproblem.agent_costs)
@@ -165,52 +171,74 @@ def find_ray(
         np.sqrt(subproblem.column_norm),
         np.sqrt(subproblem.rate),
     )
-    far = REACH * max(sizes.greatest_length, _norm(x * column_unit))
+    peers = layout.form.peers
+    far = REACH * max(sizes.greatest_length, peers.norm(x * column_unit))
     price = min(sizes.weight * sizes.greatest_length, weight * far)
-    direction, load, doubts = drift, subproblem.links @ x, []
-    while not must_stop():
+    direction, load, doubts = drift, peers.by_row(np.add, subproblem.links @ x), []
+    while not peers.any(must_stop()):
         direction = _receding(own, direction)
-        length = _norm(direction * column_unit)
+        length = peers.norm(direction * column_unit)
         if not 0 < length < np.inf:
             return None
         direction = direction * (np.abs(direction * column_unit) >= 1e-9 * length) / length
-        image = subproblem.links @ direction
+        image = peers.by_row(np.add, subproblem.links @ direction)
         followed = _receding(rows, image)
         points = [
             (prox(own.domain(), x + t * direction, 1), prox(rows.domain(), load + t * followed, 1))
             for t in (0.0, far / 2, far)
         ]
-        values = [own.value(point) + rows.value(slack) for point, slack in points]
+        values = peers.total(*(own.value(point) + rows.value(slack) for point, slack in points))
         first, second = values[0] - values[1], values[1] - values[2]
         if not (
             np.isfinite(first) and second > max(0.9 * first, 1e-9 * far * sizes.least_gradient)
         ):
             return None
         moved, slid = (points[2][k] - points[1][k] for k in (0, 1))
-        doubt = price * _norm((subproblem.links @ moved - slid) * row_unit)
-        blur = _PROJECTION_ERROR * far * _norm(own.linear * (moved != 0) / column_unit)
+        doubt = price * peers.row_norm(
+            (peers.by_row(np.add, subproblem.links @ moved) - slid) * row_unit
+        )
+        blur = _PROJECTION_ERROR * far * peers.norm(own.linear * (moved != 0) / column_unit)
         if second > max(REACH * doubt, 1e3 * blur):
             return layout.to_form(direction, followed)
         doubts.append(doubt)
-        if not second > _PROMISING * doubt or _has_stalled(doubts):
+        if not second > _PROMISING * doubt or _has_stalled(doubts) or not peers.is_alone:
             return None
         miss = (followed - image) * np.where(np.isinf(rows.lower) == np.isinf(rows.upper), 1, 2)
         direction = _polished(subproblem.links, 1 / column_unit, row_unit, direction, miss)
     return None
 
 
+def ray_along(layout: Layout, direction: Array, must_stop: Callable[[], object]) -> Array | None:
+    """`find_ray`, from the point of the agents' boxes that is nearest the origin."""
+    near = np.clip(0.0, layout.agent_costs.lower, layout.agent_costs.upper)
+    return find_ray(layout, near, direction, layout.magnitudes.weight, must_stop)
+
+
 def certify(
     layout: Layout,
-    before: tuple[Array, Array] | None,
-    now: tuple[Array, Array],
+    before: State | None,
+    now: State,
     weight: float,
     tol: float,
     must_stop: Callable[[], object],
 ) -> tuple[Conflict | None, Array | None]:
     """A conflict or a ray, from how x and the multiplier have drifted between two states."""
-    if before is None:
-        return None, None
-    x, multiplier = now
-    if conflict := find_conflict(layout, x, [multiplier - before[1], multiplier], tol, must_stop):
-        return conflict, None
-    return None, find_ray(layout, x, x - before[0], weight, must_stop)
+    with layout.form.peers.along("certify", before is not None, weight, tol):
+        if before is None:
+            return None, None
+        x, drifts = now[0], [now[1] - before[1], now[1]]
+        if conflict := find_conflict(layout, x, drifts, tol, must_stop):
+            return conflict, None
+        return None, find_ray(layout, x, x - before[0], weight, must_stop)
+
+
+def certify_step(
+    layout: Layout, point: State, step: State, tol: float, must_stop: Callable[[], object]
+) -> tuple[Conflict | None, Array | None]:
+    """The same from a Newton step and its end, whose x is not sorted by agent."""
+    x, move = point[0][layout.columns], step[0][layout.columns]
+    with layout.form.peers.along("certify_step", tol):
+        if conflict := find_conflict(layout, x, [step[1], point[1]], tol, must_stop):
+            return conflict, None
+        ray = ray_along(layout, move, must_stop)
+        return None, ray_along(layout, x, must_stop) if ray is None else ray

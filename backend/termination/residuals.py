@@ -12,6 +12,7 @@ from asynppg.backend.common.tolerances import ROUNDING
 from asynppg.backend.local.barrier import Units
 from asynppg.backend.local.program import Program
 from asynppg.backend.problem.costs import Costs
+from asynppg.backend.problem.peers import ALONE, Peers
 from asynppg.backend.scaling.layout import Layout
 
 # A row or coordinate is judged against its own size plus this share of the average one, but
@@ -70,16 +71,15 @@ class Residuals:
         return math.isfinite(self.scaled_error)
 
 
-def is_lost_in_rounding(costs: Costs, x: Array, residuals: Residuals, tol: float) -> bool:
+UNMEASURED = Residuals(*[np.inf] * 8)
+
+
+def is_lost_in_rounding(costs: Costs, x: Array, objective_scale: float, tol: float) -> bool:
     """Whether a quadratic form cancels so far that small residuals say nothing of the cost."""
     if costs.matrix is None:
         return False
     terms = dot(costs.matrix.diagonal(), x * x)
-    return ROUNDING * terms > max(tol, _RESOLVED) * residuals.objective_scale
-
-
-def _median(values: Array) -> float:
-    return float(np.median(values[:: 1 + len(values) // 1000])) if len(values) else 1.0
+    return ROUNDING * terms > max(tol, _RESOLVED) * objective_scale
 
 
 class ToleranceScale:
@@ -91,7 +91,7 @@ class ToleranceScale:
 
     def __init__(
         self,
-        counts: tuple[int, int],
+        counts: tuple[float, float],
         least: tuple[float, float],
         constant: float,
         least_cost: float,
@@ -108,28 +108,29 @@ class ToleranceScale:
 
     @classmethod
     def of_layout(cls, layout: Layout) -> "ToleranceScale":
-        subproblem, sizes, form = layout.subproblem, layout.magnitudes, layout.form
+        sizes, form, elsewhere = layout.magnitudes, layout.form, layout.form.peers.census
         length, gradient = sizes.least_length, sizes.least_gradient
         unit_cost = 1.0 if sizes.has_costs else np.inf
         least = (
-            min(_SHARE_OF_DATA * length, _median(subproblem.rate) ** 0.5),
-            min(_SHARE_OF_DATA * gradient, unit_cost * _median(subproblem.column_norm) ** -0.5),
+            min(_SHARE_OF_DATA * length, sizes.median_rate**0.5),
+            min(_SHARE_OF_DATA * gradient, unit_cost * sizes.median_column_norm**-0.5),
         )
-        constant, most = (
-            form.costs.constant + form.local.costs.constant,
-            (sizes.small_length, sizes.small_gradient),
-        )
-        return cls(subproblem.links.shape, least, constant, length * gradient, unit_cost, most)
+        constant = form.costs.constant + form.local.costs.constant + elsewhere.constant
+        rows, columns = layout.links.shape
+        counts = rows + elsewhere.local_rows, columns + elsewhere.columns
+        most = sizes.small_length, sizes.small_gradient
+        return cls(counts, least, constant, length * gradient, unit_cost, most)
 
     @classmethod
-    def of_program(cls, program: Program, units: Units, constant: float) -> "ToleranceScale":
-        rows, columns = units.residual[program.size :], units.residual[: program.size]
-        least = (
-            min(_SHARE_OF_DATA, 1 / rows.min(initial=1.0 if not len(rows) else np.inf)),
-            min(_SHARE_OF_DATA, 1 / columns.min(initial=1.0 if not len(columns) else np.inf)),
-        )
-        least_cost = float((units.value * units.residual).min(initial=np.inf))
-        return cls((len(rows), len(columns)), least, constant, least_cost, 1.0)
+    def of_program(
+        cls, program: Program, units: Units, constant: float, peers: Peers = ALONE
+    ) -> "ToleranceScale":
+        sides = units.residual[program.size + peers.borrowed :], units.residual[: program.size]
+        every = (*sides, units.value * units.residual)
+        *smallest, least_cost = peers.least(*(each.min(initial=np.inf) for each in every))
+        rows, columns, constant = peers.total(*map(len, sides), constant)
+        least = [min(_SHARE_OF_DATA, 1 / u if 0 < u < np.inf else 1.0) for u in smallest]
+        return cls((rows, columns), (least[0], least[1]), constant, least_cost, 1.0)
 
     def negligible(self, layout: Layout) -> Array:
         """For each coordinate of P1, the size below which it counts as zero."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from asynppg.backend.algorithms.base import Start
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.runtime.history import Checks
-from asynppg.translators.ir.declaration import Declaration
+from asynppg.translators.ir.declaration import Declaration, Party
 
 
 class Value(NamedTuple):
@@ -91,7 +91,7 @@ class Record:
     def of(answer: Answer) -> "Record":
         """It holds nothing of the model, and nothing that is tied to this process."""
         declaration, ending = answer.declaration, answer.ending
-        bare = (p._replace(costs=(), constraints=(), variables=()) for p in declaration.parties)
+        bare = (Party(p.name, p.members, (), (), (), p.axis, p.labels) for p in declaration.parties)
         return Record(
             Declaration(tuple(bare), (), ()),
             answer.values,

@@ -1,6 +1,6 @@
 """The answer of a solve in this process. Nothing is worked out until someone asks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ class Ran(NamedTuple):
     outcome: Outcome
     parameters: Snapshot
     checks: Callable[[], Checks]
+    #: What remote agents have reported, by party.
+    remote_costs: Mapping[int, float]
 
 
 class Ledger:
@@ -38,7 +40,7 @@ class Ledger:
     def __init__(self, declaration: Declaration, ran: Ran | None) -> None:
         self.declaration, self._ran = declaration, ran
         self._solved = ran if ran and ran.outcome.termination.reason.leaves_values else None
-        self._costs: dict[int, Array] = {}
+        self._costs = {k: np.array([cost]) for k, cost in (ran.remote_costs if ran else {}).items()}
         self._updates: dict[range, Array] = {}
 
     @cached_property

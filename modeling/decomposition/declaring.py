@@ -1,5 +1,7 @@
 """From agents and coupling to a `Declaration`, with the checks that span agents."""
 
+import itertools
+
 import cvxpy as cp
 
 from asynppg.backend.common.errors import ModelError
@@ -24,6 +26,12 @@ def agent_list(given: object) -> tuple[Agent, ...]:
             raise ModelError(f"Two agents are named {agent.name!r}. Give each a name of its own.")
         names.add(agent.name)
     roll = Declaration(tuple(agent._party for agent in agents), (), ())
+    for first, other in itertools.pairwise(roll.remote.values()):
+        if first.resident.client is not other.resident.client:
+            raise ModelError(
+                f"The {first.label} and the {other.label} were built by different clients. Give "
+                "remote() the same one for all agents of a Problem."
+            )
     for name in names:
         for number, member in roll.members_named(name):
             if roll.agent_name(roll.first_agents[number] + member) == name:

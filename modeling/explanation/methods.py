@@ -68,7 +68,7 @@ def _paper(setting: Setting) -> list[Block]:
     if given is None and min(form.rows.shape) > _LARGEST_NORM:
         return [*blocks, Paragraph(["A solve with that method finds the constants."])]
     try:
-        slots = default_max_slots(setting.layout.subproblem, setting.schedule, True)
+        slots = default_max_slots(setting.layout, setting.schedule, True)
         found = given or choose_parameters(form, network, slots)
     except ModelError:
         unset = (

@@ -15,15 +15,17 @@ _CONVERGED, _ERROR_PER_RESIDUAL = 1e-3, 10
 _RATIOS = (cp.quad_over_lin, cp.MatrixFrac, cp.kl_div, cp.rel_entr, cp.perspective)
 
 
-def cost_at(flattening: Flattening, x: Array, residuals: Residuals) -> float:
-    """The user's own cost at x, which the variables must already hold.
+def cost_at(
+    flattening: Flattening, x: Array, residuals: Residuals, elsewhere: float = 0.0
+) -> float:
+    """The user's own cost at x, which the variables must already hold, plus that of remote agents.
 
     On the edge of its domain an atom turns a rounding error into any number, as in 1e-8 ** 2 /
     1e-17. P1 bounds the atom by a variable of its own, so there its objective is the right one.
     """
     costs = flattening.after.declaration.costs()
     with np.errstate(all="ignore"):
-        value = (
+        value = elsewhere + (
             internals.total_value(costs) if flattening.did_something else flattening.after.value(x)
         )
     if not math.isfinite(value):

@@ -106,6 +106,9 @@ def place(
     schedule = make_schedule(network, declaration)
     if network is not None:
         settings = replace(settings, has_network=True)
+    if declaration.remote:
+        _require_fit_for_sites(settings, client, declaration)
+        return replace(settings, history="none"), schedule
     if client is None:
         return settings, schedule
     require_client(client)
@@ -120,6 +123,15 @@ def place(
         host=assignment,
     )
     return settings, ObservedSchedule.of(declaration.agent_count) if network is None else schedule
+
+
+def _require_fit_for_sites(settings: Settings, client: object, declaration: Declaration) -> None:
+    if settings.history not in ("auto", "none"):
+        subject = f"history={settings.history!r} records whole states. It"
+        declaration.require_local(subject, "Leave it out; result.history.checks has the residuals")
+    first = next(iter(declaration.remote.values()))
+    if client is not None and client is not first.resident.client:
+        raise ModelError(f"client= is not the one that built the {first.label}. Leave it out.")
 
 
 def make_schedule(network: Network | None, declaration: Declaration) -> Schedule:

@@ -18,6 +18,7 @@ from asynppg.backend.common.errors import ModelError
 from asynppg.backend.network.network import Network, in_symbols
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.remote import Traffic
+from asynppg.backend.sites.messages import Visited
 from asynppg.modeling.answers import archive, saved, tables
 from asynppg.modeling.answers.accounts import Accounts
 from asynppg.modeling.answers.answer import Answer, Record
@@ -54,7 +55,7 @@ class Conflict:
     """Constraints that cannot all hold, the agents they bear on, and by how much they miss."""
 
     agents: tuple[str, ...]
-    #: In a loaded result, their text.
+    #: In a loaded result, their text. Those of a remote agent go by their places.
     constraints: tuple[cp.Constraint | cp.Expression | str, ...]
     shortfall: float
 
@@ -111,6 +112,7 @@ class Result:
     _sign: _Hidden[float] = 1.0
     _answer: _Hidden[Answer] = None  # type: ignore[assignment]
     _start: _Hidden[str] = ""
+    _visited: _Hidden[Visited | None] = None
 
     def __post_init__(self, *hidden: object) -> None:
         names = (name for name in self.__dataclass_fields__ if name.startswith("_"))
@@ -175,6 +177,7 @@ class Result:
             raise ModelError(
                 "Theorem 1 bounds a run of method='paper'. Solve with that method first."
             )
+        self._answer.declaration.require_local("bound()", "Theorem 1 needs the pooled solution")
         if slots is None and self.history is not None:
             slots = self.history.slots
         slots = np.asarray(slots)
@@ -236,7 +239,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle or a copy keeps what a file does. The run is tied to the original model."""
-        run = {"history": None, "_translation": None, "_outcome": None}
+        run = {"history": None, "_translation": None, "_outcome": None, "_visited": None}
         kept = {"assumptions": self.assumptions, "_answer": Record.of(self._answer)}
         return {**vars(self), **run, **kept}
 

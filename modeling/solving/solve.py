@@ -10,10 +10,12 @@ from asynppg.backend.algorithms.emptiness import find_empty_set
 from asynppg.backend.algorithms.solve import ALGORITHMS, Outcome, solve
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.remote import ClusterError, Traffic
+from asynppg.backend.sites.messages import Visited
 from asynppg.backend.termination.status import Reason, Termination
 from asynppg.modeling.answers.ledger import Ledger, Ran
 from asynppg.modeling.solving.cost import cost_at
 from asynppg.modeling.solving.history import History
+from asynppg.modeling.solving.remote import add_clashes, remote_costs, solve_with_sites
 from asynppg.modeling.solving.result import Conflict, Result
 from asynppg.modeling.solving.starts import Given, Memory, choose_start
 from asynppg.modeling.solving.termination import describe_conflict, describe_termination
@@ -55,7 +57,10 @@ def solve_declaration(
         if is_screened and (empty := find_empty_set(form, deadline)):
             raise translation.blame(*empty)
         translated = time.perf_counter()
-        outcome = solve(form, schedule, settings, start)
+        if declaration.remote:
+            outcome, visited = solve_with_sites(translation, schedule, settings, start)
+        else:
+            outcome, visited = solve(form, schedule, settings, start), None
         # A conflict within one agent is told best without the others.
         has_failed = outcome.termination.reason in _WITHOUT_ANSWER
         if has_failed and (empty := find_empty_set(form, deadline, thoroughly=True)):
@@ -79,7 +84,7 @@ def solve_declaration(
         )
         return result, None
     solved, termination = time.perf_counter(), outcome.termination
-    if _short_cuts_mattered(translation, termination):
+    if _short_cuts_mattered(translation, termination, visited):
         result, memory = solve_declaration(
             declaration, sign, schedule, settings, None, given=given, is_literal=True
         )
@@ -88,10 +93,13 @@ def solve_declaration(
         return result, memory
     found_by_run = termination.conflict
     proof = translation.blame(found_by_run, termination.point.x) if found_by_run else None
+    if proof and visited:
+        add_clashes(proof, declaration, visited)
+    costs = remote_costs(declaration, visited)
     status, conflict, message = _verdict(translation, outcome, settings, proof)
     value: float | None
     if termination.reason.leaves_values:
-        value = sign * _publish(translation, outcome)
+        value = sign * _publish(translation, outcome, sum(costs.values()))
         memory = Memory(outcome.resume, termination.reason.was_cut_short, translation)
     else:
         _clear(declaration, proof)
@@ -103,7 +111,8 @@ def solve_declaration(
         "solve": solved - translated - outcome.setup_seconds,
         "total": time.perf_counter() - began,
     }
-    traffic = settings.host.traffic or Traffic()
+    counted = visited.traffic if visited else settings.host.traffic
+    traffic = counted or Traffic()
     history = History(outcome.run.recorder, translation, schedule, sign)
     origin = "from the given start" if given else "from where the last solve ended"
     result = Result(
@@ -118,7 +127,7 @@ def solve_declaration(
         conflict=conflict,
         slots=outcome.run.slot,
         restarts=outcome.run.restarts,
-        messages=traffic.messages if settings.host.traffic else outcome.run.messages,
+        messages=traffic.messages if counted else outcome.run.messages,
         traffic=traffic.bytes,
         workers=traffic.workers,
         lost_workers=len(traffic.lost_workers),
@@ -130,16 +139,23 @@ def solve_declaration(
         _translation=translation,
         _outcome=outcome,
         _sign=sign,
-        _answer=Ledger(declaration, Ran(translation, outcome, parameters, lambda: history.checks)),
+        _answer=Ledger(
+            declaration, Ran(translation, outcome, parameters, lambda: history.checks, costs)
+        ),
         _start=f"warm, {origin}" if outcome.is_warm else "",
+        _visited=visited,
     )
     return result, memory
 
 
-def _short_cuts_mattered(translation: Translation, termination: Termination) -> bool:
+def _short_cuts_mattered(
+    translation: Translation, termination: Termination, visited: Visited | None
+) -> bool:
     """Whether huge bounds that were left out, or squares that were multiplied out, spoilt a run."""
     if translation.is_literal or termination.reason.was_cut_short or termination.conflict:
         return False
+    if visited and any(found.is_spoilt for found in visited.findings):
+        return True
     if termination.reason is Reason.INACCURATE and translation.form.costs.matrix is not None:
         return True
     is_unbounded = termination.ray is not None
@@ -174,14 +190,14 @@ def _verdict(
     return status, None, message
 
 
-def _publish(translation: Translation, outcome: Outcome) -> float:
+def _publish(translation: Translation, outcome: Outcome, remote_cost: float) -> float:
     """Write values and duals on the user's objects, and return the cost there."""
     flattening, solution = translation.flattening, translation.invert(outcome.termination.point)
     for variable, value in flattening.values(solution.x):
         internals.save_value(variable, value)
     for constraint, duals in flattening.duals(solution):
         internals.save_duals(constraint, duals)
-    return cost_at(flattening, solution.x, outcome.termination.residuals)
+    return cost_at(flattening, solution.x, outcome.termination.residuals, remote_cost)
 
 
 def _clear(declaration: Declaration, proof: Infeasible | None) -> None:

@@ -41,8 +41,9 @@ def describe_conflict(model: Model, found: Infeasible) -> tuple[Conflict, str]:
         _condition(declaration, origin, found.entries.get(k))
         for k, origin in zip(numbers[:_MOST_NAMED], origins)
     ]
-    if len(origins) > _MOST_NAMED:
-        places.append(f"{len(origins) - _MOST_NAMED:,} more")
+    places += found.remote[: _MOST_NAMED - len(places)]
+    if (more := len(origins) + len(found.remote) - _MOST_NAMED) > 0:
+        places.append(f"{more:,} more")
     subject = "These cannot all" if len(places) > 1 else "This cannot"
     fix = "Loosen one of them" if len(places) > 1 else "Loosen it"
     whom = f" for {name_some(declaration, found.agents)}" if len(found.agents) else ""
@@ -51,7 +52,7 @@ def describe_conflict(model: Model, found: Infeasible) -> tuple[Conflict, str]:
         f"{subject} hold: {'; '.join(places)}. {fix}."
     )
     names = tuple(map(declaration.agent_name, found.agents))
-    items = tuple(origin.item for origin in origins)
+    items = (*(origin.item for origin in origins), *found.remote)
     return Conflict(names, items, float(found.shortfall)), message
 
 

@@ -3,18 +3,35 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from asynppg.backend.common.arrays import Array, offsets
+from asynppg.backend.common.errors import ModelError
 from asynppg.translators.ir.labels import Labels, label_text
 from asynppg.translators.ir.naming import brief
 
 
+class Outline(NamedTuple):
+    """All that is told of a remote agent."""
+
+    name: str
+    members: int | None
+    #: The shape of each expression that it exposes, by name.
+    exposed: dict[str, tuple[int, ...]]
+    variables: int
+    entries: int
+    terms: int
+    constraints: int
+
+
 class Party(NamedTuple):
-    """An agent or, if it has `members`, a population. `costs` pairs each term with its keyword."""
+    """An agent or, if it has `members`, a population. `costs` pairs each term with its keyword.
+
+    A remote one counts as one agent, whose only variables stand for what it exposes.
+    """
 
     name: str
     members: int | None
@@ -24,6 +41,9 @@ class Party(NamedTuple):
     #: The axis of each variable along which the members lie: the first or the last.
     axis: int = 0
     labels: Labels | None = None
+    #: For a remote one: its outline, and the backend's `Resident` that reaches it.
+    outline: Outline | None = None
+    resident: Any = None
 
     def member_labels(self) -> Sequence[object]:
         """Without labels, the members go by the numbers of their rows."""
@@ -47,7 +67,8 @@ class Party(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"{'agent' if self.members is None else 'population'} {self.name!r}"
+        kind = "remote agent" if self.outline else "population" if self.members else "agent"
+        return f"{kind} {self.name!r}"
 
 
 class Origin(NamedTuple):
@@ -78,6 +99,19 @@ class Declaration:
     @property
     def agent_count(self) -> int:
         return int(self.first_agents[-1])
+
+    @cached_property
+    def remote(self) -> dict[int, Party]:
+        """The remote parties, by number."""
+        return {number: party for number, party in enumerate(self.parties) if party.outline}
+
+    def require_local(self, subject: str, instead: str) -> None:
+        """Refuse what needs the whole model in this process."""
+        for party in self.remote.values():
+            raise ModelError(
+                f"{subject} needs every agent's costs and constraints, but those of the "
+                f"{party.label} stay on its worker. {instead}."
+            )
 
     def party_of(self, agent: int) -> int:
         return int(np.searchsorted(self.first_agents, agent, side="right")) - 1
@@ -131,6 +165,15 @@ class Declaration:
         yield from (Origin(-1, "shared_cost", term) for term in self.shared_costs)
         yield from (Origin(-1, "coupling", item) for item in self.coupling)
 
+    def position(self, origin: Origin) -> str:
+        """Where a party's item stands, without its data. Such as: constraints[2]."""
+        party = self.parties[origin.party]
+        if origin.role == "attribute":
+            return f"the declaration of {origin.item.name()}"
+        if origin.role == "constraint":
+            return f"constraints[{list(map(id, party.constraints)).index(id(origin.item))}]"
+        return f"the domain of a {origin.role} term"
+
     def describe(self, origin: Origin) -> str:
         """Such as: the constraint `p <= 180` of agent 'plant'."""
         nouns = {
@@ -139,6 +182,7 @@ class Declaration:
             "constraint": "constraint",
             "coupling": "coupling constraint",
             "attribute": "declaration of the variable",
+            "exposed": "exposed expression",
         }
         whose = f" of {self.parties[origin.party].label}" if origin.party >= 0 else ""
         return f"the {nouns.get(origin.role, origin.role + ' term')} `{brief(origin.item)}`{whose}"

@@ -1,11 +1,13 @@
 """From a certificate of infeasibility to the user's constraints, entries and agents behind it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.translators.canon.flattening import Flattening
+from asynppg.translators.ir.declaration import Declaration
 from asynppg.translators.ir.model import Solution
 
 # Rounding leaves specks, below this share of the largest multiplier, on what plays no role.
@@ -17,7 +19,7 @@ class Infeasible(Exception):
 
     `duals` pairs every constraint with its Farkas multipliers, in the shapes and with the signs of
     CVXPY's duals. `entries` has the entries at fault, a row of indices each, for the origins of
-    which only some are.
+    which only some are. `remote` names what takes part within remote agents.
     """
 
     def __init__(self, flattening: Flattening, certificate: Solution, shortfall: float) -> None:
@@ -41,6 +43,11 @@ class Infeasible(Exception):
         self.entries = {
             int(k): np.argwhere(at) for k, at in at_fault.items() if 0 < at.sum() < at.size
         }
+        self.remote: list[str] = []
+
+    def add_remote(self, declaration: Declaration, party: int, places: Sequence[str]) -> None:
+        self.remote += [f"{place} of the {declaration.parties[party].label}" for place in places]
+        self.agents = np.union1d(self.agents, declaration.first_agents[party : party + 1])
 
 
 def _without_specks(flattening: Flattening, certificate: Solution) -> Solution:

@@ -16,7 +16,7 @@ from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.hosts import Host, InProcess
 from asynppg.backend.runtime.run import Run
 from asynppg.backend.scaling.layout import arrange
-from asynppg.backend.termination.certificates import find_conflict, find_ray
+from asynppg.backend.termination.certificates import certify, ray_along
 from asynppg.backend.termination.residuals import Residuals, ToleranceScale
 from asynppg.backend.termination.status import Reason, Termination
 
@@ -66,9 +66,12 @@ class InRounds(Algorithm):
         #: Those of the agents' last answers, once they have been measured.
         self._residuals: Residuals | None = None
         self._work, steps = float(layout.subproblem.work().sum()), 1
-        if form.local.costs.size or form.costs.smooth or form.costs.matrix is not None:
+        if form.has_local_rows or form.has_curved_costs:
             self._work, steps = _NEWTON_EFFORT * self._work, _NEWTON_STEPS
-        rounds = max(int(_MOST_WORK / (steps * (self._work + _OVERHEAD))), _FEWEST_ROUNDS)
+        rounds = max(
+            int(_MOST_WORK / (steps * (self._work + _OVERHEAD) + form.peers.slot_work)),
+            _FEWEST_ROUNDS,
+        )
         run.allow(run.schedule.slots_for(rounds))
         run.recorder.begin(layout, start.x)
 
@@ -85,11 +88,15 @@ class InRounds(Algorithm):
         return False
 
     def open(self, host: Host) -> None:
-        given = self.layout.subproblem, self.penalty, host, self._work, self._reviewed
+        given = self.layout, self.penalty, host, self._work, self._reviewed
         self.exchange = Exchange(*given)
 
     def close(self) -> None:
         self.exchange.close()
+
+    def state(self) -> tuple[Array, Array]:
+        x, multiplier = self._gather(self.multiplier)
+        return self.layout.with_slacks(x), multiplier
 
     def negligible(self) -> Array:
         return self._scale.negligible(self.layout)
@@ -118,7 +125,7 @@ class InRounds(Algorithm):
 
     def _converge(self) -> Termination:
         run, tol = self.run, self.run.limits.tol
-        course = Course(self.layout.subproblem, self.rows, self._reviewed[0], self.multiplier)
+        course = Course(self.layout, self.rows, self._reviewed[0], self.multiplier)
         next_check, next_review, accuracy = 0, self.rounds + _FIRST_REVIEW, _accuracy(tol, 0.0)
         while run.wait_for_answers():
             price = self.price
@@ -168,31 +175,31 @@ class InRounds(Algorithm):
     def _review(self, course: Course) -> Termination | None:
         """End a run whose drift proves the model infeasible or unbounded, or which has stalled."""
         layout, limits, before = self.layout, self.run.limits, self._reviewed
-        self._reviewed = x, multiplier = self._gather(self.multiplier)
-        course.review(self.rounds, x, self.exchange.path())
-        if course.is_brisk or not limits.tol:
+        self._reviewed = now = self._gather(self.multiplier)
+        course.review(self.rounds, now[0], self.exchange.path())
+        is_due, weight = limits.tol and not course.is_brisk, layout.magnitudes.weight
+        conflict, ray = certify(
+            layout, before if is_due else None, now, weight, limits.tol, limits.cut_short
+        )
+        if not is_due:
             return None
-        drifts = [multiplier - before[1], multiplier]
-        if conflict := find_conflict(layout, x, drifts, limits.tol, limits.cut_short):
-            return replace(self._end(Reason.INFEASIBLE), conflict=conflict)
-        if ended := self._end_at_ray(x - before[0]):
-            return ended
+        if conflict or ray is not None:
+            reason = Reason.INFEASIBLE if conflict else Reason.DESCENT
+            return replace(self._end(reason), conflict=conflict, ray=ray)
         if course.is_idle and course.residuals.worst <= _NOISE:
             return self._end(Reason.INACCURATE)
         failure = self.diagnose(course)
         return self._end(Reason.STALLED, failure) if failure else None
 
-    def _end_at_ray(self, direction: Array) -> Termination | None:
-        layout, weight = self.layout, self.layout.magnitudes.weight
-        near = np.clip(self._reviewed[0], layout.agent_costs.lower, layout.agent_costs.upper)
-        ray = find_ray(layout, near, direction, weight, self.run.limits.cut_short)
-        return None if ray is None else replace(self._end(Reason.DESCENT), ray=ray)
-
     def _end_unanswered(self) -> Termination:
-        runaway = self.exchange.runaway()
-        agents = np.unique(self.layout.owner[runaway != 0])
+        runaway, peers = self.exchange.runaway(), self.form.peers
+        with peers.along("ray_along_runaway"):
+            ray = ray_along(self.layout, runaway, self.run.limits.cut_short)
+        if ray is not None:
+            return replace(self._end(Reason.DESCENT), ray=ray)
+        agents = np.union1d(self.layout.owner[runaway != 0], peers.who("runs_away"))
         failure = Failure(self.without_minimum, agents) if len(agents) else Failure(_UNSOLVED)
-        return self._end_at_ray(runaway) or self._end(Reason.STALLED, failure)
+        return self._end(Reason.STALLED, failure)
 
     def _end(self, reason: Reason, failure: Failure | None = None) -> Termination:
         """End at the agents' last answers."""

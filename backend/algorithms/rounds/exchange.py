@@ -6,7 +6,7 @@ from asynppg.backend.algorithms.rounds.agents import ExactAgents, for_measuring
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.runtime.coordinator import Coordinator
 from asynppg.backend.runtime.hosts import Host
-from asynppg.backend.scaling.layout import Subproblem, divide
+from asynppg.backend.scaling.layout import Layout, divide
 from asynppg.backend.termination.residuals import Reading
 
 
@@ -14,9 +14,10 @@ class Exchange(Coordinator):
     """`penalty`, prices and loads have an entry for each coupling row. Those rows come first."""
 
     def __init__(
-        self, whole: Subproblem, penalty: Array, host: Host, work: float, saved: tuple[Array, Array]
+        self, layout: Layout, penalty: Array, host: Host, work: float, saved: tuple[Array, Array]
     ) -> None:
-        division, self._count = divide(whole, host.shard_count(work)), len(penalty)
+        whole, self._count = layout.subproblem, len(penalty)
+        division = divide(whole, host.shard_count(work), seats=layout.form.peers.seats)
         held = [
             np.concatenate([own, division.hub_rows[shared]])
             for own, shared in zip(division.rows, division.shared)

@@ -20,13 +20,16 @@ class CouplingRows:
         self._matrix = matrix = layout.links.tocsr()[:count]
         #: Which coordinates are in some row.
         self.is_coupled = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
-        present = np.bincount(shares(whole, matrix)[1], minlength=count)
-        #: n_r. The rows of one cone or term must share a step, so they take their largest.
-        self.agent_counts = costs.tie(np.maximum(present, 1.0), np.maximum)
+        present = np.bincount(shares(whole, matrix)[1], minlength=count).astype(float)
         # Where a cost is flat, the data's typical slope over its typical length stands in.
         stiffness = np.where(whole.curvature > 0, whole.curvature, sizes.weight * whole.column_norm)
         can_move, rate = layout.agent_costs.lower < layout.agent_costs.upper, whole.rate[:count]
-        slope = matrix.power(2) @ (can_move / stiffness)
+        self._peers = peers = layout.form.peers
+        with peers.along("size_up_rows"):
+            present = peers.by_row(np.add, present)
+            slope = peers.by_row(np.add, matrix.power(2) @ (can_move / stiffness))
+        #: n_r. The rows of one cone or term must share a step, so they take their largest.
+        self.agent_counts = costs.tie(np.maximum(present, 1.0), np.maximum)
         step = np.divide(1, slope, out=sizes.weight * rate, where=slope > 0)
         #: One over an estimate of how far the row's load falls as its price rises by 1.
         self.natural_step = costs.tie(step, np.minimum)
@@ -41,7 +44,8 @@ class CouplingRows:
 
     def price_against(self, direction: Array) -> Array:
         """A price of typical size on each row that x would leave by going far in a direction."""
-        sign = np.sign(self._matrix @ direction)
+        with self._peers.along("price_against_runaway"):
+            sign = np.sign(self._peers.by_row(np.add, self._matrix @ direction))
         is_limited = np.isfinite(np.where(sign > 0, self._costs.upper, self._costs.lower))
         return sign * is_limited * self.natural_step * self.typical_load
 
