@@ -15,6 +15,8 @@ class Invitation(NamedTuple):
     agent: int
     #: Its coupling rows, by the entries that it exposes.
     coupling: Sparse
+    #: What the shared costs charge for each of those entries.
+    charge: Array
     #: Where those entries begin, or None for a cold start.
     start: Array | None
     #: Names for what the site keeps: of this solve, of the one to go on from, and of any other

@@ -20,7 +20,7 @@ from asynppg.backend.sites.splitting import Split, StandIns
 from asynppg.backend.termination.residuals import UNMEASURED, Residuals
 from asynppg.backend.termination.status import Reason, Termination
 
-#: The name under which a start keeps the ticket, and the prices of the rows of `Split`'s copies.
+#: The name under which a start keeps the ticket of the solve that it comes from.
 _LEARNED = "sites"
 
 
@@ -75,6 +75,7 @@ class SiteSolve:
             Invitation(
                 agent,
                 coupling,
+                split.whole.costs.linear[columns],
                 start.x[columns] if start else None,
                 self.visited.ticket,
                 earlier,
@@ -87,15 +88,12 @@ class SiteSolve:
         ]
         return self._roster.call("invite", [(each,) for each in invitations], "data")
 
-    def _narrowed(self, start: Start | None) -> Start:
-        split = self._split
-        if start is None:
-            return Start.cold(split.form)
-        shape = (split.form.row_count - split.whole.row_count,)
-        return split.narrowed(start, start.recall(_LEARNED, "copies", shape))
-
     def _attempt(self, start: Start | None) -> Outcome | None:
-        welcomes, own, listen = self._invite(start), self._narrowed(start), self._settings.progress
+        welcomes, own, listen = (
+            self._invite(start),
+            self._split.narrowed(start),
+            self._settings.progress,
+        )
         if any(welcome.clash for welcome in welcomes):
             self.visited.findings[:] = (Findings(w.standing, w.clash, True) for w in welcomes)
             return None
@@ -118,13 +116,16 @@ class SiteSolve:
 
     def _widened(self, outcome: Outcome, findings: list[Findings]) -> Outcome:
         split, ended, self.visited.findings[:] = self._split, outcome.termination, findings
-        point = split.point(ended.point, [found.standing.exposed for found in findings])
+        x = split.widened(ended.point.x, [found.standing.exposed for found in findings])
+        point = replace(ended.point, x=x, subgradient=split.widened(ended.point.subgradient))
         if ended.conflict:
-            ended = replace(ended, conflict=split.conflict(ended.conflict))
+            ended = replace(
+                ended,
+                conflict=replace(ended.conflict, columns=split.widened(ended.conflict.columns)),
+            )
         if ended.ray is not None:
             ended = replace(ended, ray=split.widened(ended.ray, [f.is_in_ray for f in findings]))
-        copies = split.copies_prices(ended.point.multiplier)
-        learned = {_LEARNED: {"ticket": np.array(float(self.visited.ticket)), "copies": copies}}
+        learned = {_LEARNED: {"ticket": np.array(float(self.visited.ticket))}}
         self._run.progress = None  # It holds the hub, and through it this solve's shards.
         return replace(
             outcome,
@@ -153,6 +154,6 @@ class SiteSolve:
         assert reason is not None
         if self._hub:
             return self._at(self._hub.saved, reason, failure)
-        whole, own = start or Start.cold(self._split.whole), self._narrowed(start)
+        whole, own = start or Start.cold(self._split.whole), self._split.narrowed(start)
         unheard = [Standing(whole.x[each.columns], np.nan) for each in self._split.stand_ins]
         return self._at(Saved(own.x, own.multiplier, unheard), reason, failure)

@@ -44,7 +44,10 @@ class Visit:
         self._exposed = exposed = Exposed.of(own)
         A = (invitation.coupling @ exposed.exposure).tocsr()
         self.guest = Guest(A.shape[0])
-        self._form = replace(exposed.form, A=A, slack=np.full(A.shape[0], -1), peers=self.guest)
+        costs = exposed.form.costs
+        costs = replace(costs, linear=costs.linear + exposed.exposure.T @ invitation.charge)
+        no_slacks = np.full(A.shape[0], -1)
+        self._form = replace(exposed.form, costs=costs, A=A, slack=no_slacks, peers=self.guest)
         self._costs, start = self._form.costs, self._starting_point()
         self._points, self._snapshot = Points(start, start, {}), start
         self._shards: dict[str, Any] = {}

@@ -123,6 +123,27 @@ class Model:
     def size(self) -> int:
         return len(self.owner)
 
+    @property
+    def is_stand_in(self) -> Array:
+        """For each column, whether it stands for something that a remote agent exposes."""
+        mask, remote = np.zeros(self.size, dtype=bool), self.declaration.remote
+        for kind, start, size, origin, _ in self.blocks if remote else ():
+            mask[start : start + size] = kind == "variable" and self.origins[origin].party in remote
+        return mask
+
+    def has_stand_in(self, affine: Affine, size: int = 1) -> Array:
+        """For each block of so many rows."""
+        found = np.zeros(affine.size // size, dtype=bool)
+        if self.declaration.remote:
+            found[affine.rows[self.is_stand_in[affine.columns]] // size] = True
+        return found
+
+    def is_local(self, table: Rows | Term) -> Array:
+        """For each row or block, whether one agent can keep it. A remote one is sent none."""
+        if isinstance(table, Rows):
+            return np.equal(*table.owners(self.owner)) & ~self.has_stand_in(table.body)
+        return ~(table.spans_agents(self.owner) | self.has_stand_in(table.argument, table.size))
+
     def value(self, x: Array) -> float:
         """The objective, without the indicators."""
         total = self.constant + dot(self.linear, x)

@@ -15,7 +15,9 @@ from asynppg.translators.reductions.step import Step
 class Bounds(Step):
     def apply(self, model: Model) -> Model:
         rows = model.rows
-        self._single, self._kept, self._column, self._factor = _single_entries(rows.body)
+        stand_ins = np.flatnonzero(model.has_stand_in(rows.body))
+        found = _single_entries(rows.body, stand_ins)
+        self._single, self._kept, self._column, self._factor = found
         if not len(self._single):
             return model
         self.changed = rows.origin[self._single]
@@ -67,9 +69,10 @@ class Bounds(Step):
 
 
 @remembered
-def _single_entries(body: Affine) -> tuple[Array, Array, Array, Array]:
-    """The rows with one entry, the other rows, and that entry's column and factor."""
+def _single_entries(body: Affine, spared: Array) -> tuple[Array, Array, Array, Array]:
+    """The rows with one entry but the `spared`, the others, and that entry's column and factor."""
     is_single = np.diff(body.starts) == 1
+    is_single[spared] = False
     single = np.flatnonzero(is_single)
     entry = body.starts[single]
     return single, np.flatnonzero(~is_single), body.columns[entry], body.values[entry]

@@ -95,7 +95,7 @@ class Translation:
 
     def blame(self, conflict: Conflict, x: Array) -> Infeasible:
         """The user's constraints behind a certificate of infeasibility."""
-        largest = np.abs(conflict.rows).max(initial=0.0) or np.abs(conflict.columns).max() or 1.0
+        largest = np.abs(conflict.rows).max(initial=0.0) or np.abs(conflict.columns).max()
         rows, columns = conflict.rows / largest, conflict.columns / largest
         # A normal is shared out among a set's constraints by those that hold where it points.
         far = _FAR * (1 + np.abs(x).max(initial=0.0)) / (np.abs(columns).max(initial=0.0) or 1.0)

@@ -22,8 +22,11 @@ class Lifting(Step):
     )
 
     def apply(self, model: Model) -> Model:
-        masks = [term.spans_agents(model.owner) for term in model.terms]
-        spanning = [spans_agents(quadratic, model.owner) for quadratic in model.quadratics]
+        masks = [~model.is_local(term) for term in model.terms]
+        spanning = [
+            spans_agents(each, model.owner) or bool(model.has_stand_in(each.argument).any())
+            for each in model.quadratics
+        ]
         #: The new rows, in the order of the new columns. The last `exact` have a prox or a square.
         self._definitions: list[Rows] = []
         self.exact = 0

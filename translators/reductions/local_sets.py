@@ -19,7 +19,7 @@ class LocalSets(Step):
 
     def apply(self, model: Model) -> Model:
         rows, terms = model.rows, _with_composites_marked(model)
-        self._is_local = np.equal(*rows.owners(model.owner))
+        self._is_local = model.is_local(rows)
         composite = [term.origin[term.composite] for term in terms if term.composite is not None]
         self.changed = np.concatenate([rows.origin[self._is_local], *composite])
         if not len(self.changed):
@@ -35,7 +35,7 @@ class LocalSets(Step):
 
 def _with_composites_marked(model: Model) -> tuple[Term, ...]:
     """A coordinate's prox goes to one block: to cut boxes first, then sets, then long blocks."""
-    taken, terms = np.zeros(model.size, dtype=bool), list(model.terms)
+    taken, terms = model.is_stand_in, list(model.terms)
 
     def priority(k: int) -> tuple[bool, bool, int]:
         term = terms[k]
@@ -43,7 +43,7 @@ def _with_composites_marked(model: Model) -> tuple[Term, ...]:
 
     for k in sorted(range(len(terms)), key=priority):
         if not terms[k].operator.is_smooth:
-            composite = ~terms[k].spans_agents(model.owner)
+            composite = model.is_local(terms[k])
             composite[_direct_blocks(model, terms[k], taken)] = False
             if composite.any():
                 terms[k] = replace(terms[k], composite=composite)

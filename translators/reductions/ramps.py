@@ -27,7 +27,7 @@ class Ramps(Step):
         rows = model.rows
         if not (sequences := _sequences(rows.body, model.owner)):
             return model
-        is_taken = np.zeros(model.size, dtype=bool)
+        is_taken = model.is_stand_in
         for term in model.terms:
             is_taken[term.argument.columns] |= not term.operator.is_smooth
         #: For each new term, the rows that its blocks replace.

@@ -21,7 +21,7 @@ class Sums(Step):
     def apply(self, model: Model) -> Model:
         rows = model.rows
         claims = tuple(term.argument.columns for term in model.terms if not term.operator.is_smooth)
-        local = np.equal(*rows.owners(model.owner))
+        local = model.is_local(rows)
         self._groups, self._kept = _lone_sums(rows.body, local, claims, model.size)
         if not self._groups:
             return model
