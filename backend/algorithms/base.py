@@ -12,6 +12,7 @@ from asynppg.backend.common.errors import require_number
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.hosts import Host, InProcess
 from asynppg.backend.runtime.run import Limits, Listener, Run
+from asynppg.backend.termination.residuals import ToleranceScale
 from asynppg.backend.termination.status import Reason, Termination
 
 #: What a method has learned, as named plain arrays that mean the same on any host and in a file.
@@ -75,6 +76,9 @@ class Algorithm(ABC):
     #: What to do about a run that a limit has stopped.
     advice: ClassVar[str] = "Solve again to go on from here, raise the limit, or loosen tol."
 
+    #: What its residuals are judged against.
+    _scale: ToleranceScale
+
     def __init__(self, form: StandardForm, run: Run, settings: Settings, start: Start) -> None:
         self.form, self.run, self.settings, self.start = form, run, settings, start
         #: Constants that the user may want to see.
@@ -83,6 +87,11 @@ class Algorithm(ABC):
         self.is_warm = bool(start.learned) or start.is_given
         #: A reason to hand over to another method, given the slots that seem to remain.
         self.should_yield: Callable[[float], bool] = lambda remaining: False
+
+    @property
+    def floor(self) -> float:
+        """The share of its unit below which a coordinate counts as zero."""
+        return self._scale.floors[0]
 
     @classmethod
     def check_options(cls, options: Mapping[str, Any]) -> None:

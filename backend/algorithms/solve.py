@@ -46,6 +46,8 @@ class Outcome:
     resume: Start
     #: For each coordinate, the size below which it counted as zero when residuals were judged.
     negligible: Array
+    #: The same as a share of a coordinate's unit, which is how sites find theirs.
+    floor: float
 
 
 def _opened(form: StandardForm, run: Run, settings: Settings, start: Start) -> Algorithm:
@@ -104,6 +106,7 @@ def carry_out(form: StandardForm, run: Run, settings: Settings, start: Start) ->
         setup_seconds,
         resume,
         negligible,
+        method.floor,
     )
 
 

@@ -53,6 +53,8 @@ class Ending(NamedTuple):
     reason: Reason
     residuals: Residuals
     tol: float
+    #: The floor of the rows' tolerance scale.
+    floor: float
 
 
 class Findings(NamedTuple):
@@ -63,6 +65,8 @@ class Findings(NamedTuple):
     is_in_ray: bool = False
     #: Whether a short cut of its translation has spoilt the run.
     is_spoilt: bool = False
+    #: For each exposed entry, the size below which it counted as zero.
+    negligible: Array | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

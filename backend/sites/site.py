@@ -42,6 +42,8 @@ class Held:
     interior: Interior | None = None
     #: That of the program whose `interior` it is.
     checksum: int = -1
+    #: For an answer: the size below which each coordinate counted as zero.
+    negligible: Array | None = None
 
 
 class Site(Protocol):

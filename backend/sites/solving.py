@@ -110,7 +110,7 @@ class SiteSolve:
         outcome = carry_out(form, self._run, settings, own)
         ended, tol = outcome.termination, settings.limits.tol
         findings = hub.ask(
-            "finish", Ending(outcome.method.name, ended.reason, ended.residuals, tol)
+            "finish", Ending(outcome.method.name, ended.reason, ended.residuals, tol, outcome.floor)
         )
         return self._widened(outcome, findings)
 
@@ -132,7 +132,7 @@ class SiteSolve:
             termination=replace(ended, point=point),
             start=split.widened(outcome.start),
             resume=Start(point.x, point.multipliers, {**outcome.resume.learned, **learned}),
-            negligible=split.widened(outcome.negligible),
+            negligible=split.widened(outcome.negligible, [found.negligible for found in findings]),
         )
 
     def _at(self, saved: Saved, reason: Reason, failure: str) -> Outcome:
@@ -141,7 +141,9 @@ class SiteSolve:
         ended, start = Termination(reason, point, UNMEASURED, failure=failure), Start.cold(form)
         ran = self._hub.method if self._hub else None
         method = ALGORITHMS[ran or likely_method(None, self._settings)]
-        outcome = Outcome(ended, method, "", self._run, None, start.x, False, 0.0, start, start.x)
+        outcome = Outcome(
+            ended, method, "", self._run, None, start.x, False, 0.0, start, start.x, 0.0
+        )
         return self._widened(outcome, [Findings(standing) for standing in saved.standings])
 
     def _saved_start(self) -> Start | None:

@@ -89,7 +89,8 @@ class Visit:
     def finish(self, ending: Ending) -> Findings:
         points, own, reason = self._points, self._own, ending.reason
         kind = NewtonShard if ending.method == Newton.name else GradientShard
-        points.latest = points.answers.get(kind, points.start)
+        negligible = ending.floor * self._unit(kind)
+        points.latest = replace(points.answers.get(kind, points.start), negligible=negligible)
         standing, x = self.save(), points.latest.x[: own.form.costs.size]
         if reason.leaves_values:
             x = np.clip(x, own.form.costs.lower, own.form.costs.upper)
@@ -97,13 +98,21 @@ class Visit:
             is_lost = is_lost_in_rounding(own.form.costs, x, residuals.objective_scale, ending.tol)
             is_lost |= reason is Reason.INACCURATE and own.form.costs.matrix is not None
             is_spoilt = is_lost or own.misses_its_limits(x, is_unbounded=False)
-            return Findings(standing._replace(cost=own.cost(x, residuals)), is_spoilt=is_spoilt)
+            standing = standing._replace(cost=own.cost(x, residuals))
+            exposed = abs(self._exposed.exposure) @ negligible
+            return Findings(standing, is_spoilt=is_spoilt, negligible=exposed)
         # A conflict within one agent is told best without the others.
         if not self._is_in_ray and (empty := find_empty_set(own.form, np.inf, thoroughly=True)):
             return Findings(standing, own.blame(*empty), is_empty=True)
         clash = own.blame(*self._conflict) if self._conflict else None
         is_spoilt = self._is_in_ray and not clash and own.misses_its_limits(x, is_unbounded=True)
         return Findings(standing, clash, is_in_ray=self._is_in_ray, is_spoilt=is_spoilt)
+
+    def _unit(self, kind: type) -> Array:
+        """Of each coordinate, as a method's tolerance scale has it."""
+        if kind is NewtonShard:
+            return self._units.value[: self._costs.size]
+        return self._layout.to_form(self._layout.subproblem.column_norm**-0.5, np.zeros(0))
 
     # The shards.
 

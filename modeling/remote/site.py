@@ -4,7 +4,7 @@ import pickle
 import threading
 import traceback
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import TracebackType
 from typing import NamedTuple
 
@@ -19,7 +19,12 @@ from asynppg.backend.termination.certificates import Conflict
 from asynppg.backend.termination.residuals import Residuals
 from asynppg.modeling.decomposition import declaring
 from asynppg.modeling.decomposition.agent import Agent
+from asynppg.modeling.reference import centralized
+from asynppg.modeling.remote.checking import appraise
 from asynppg.modeling.solving.cost import cost_at
+from asynppg.modeling.verification import pieces
+from asynppg.modeling.verification.pieces import Minimum, Terms
+from asynppg.modeling.verification.unpooled import Appraisal
 from asynppg.translators.canon.flattening import Flattening
 from asynppg.translators.canon.reader import ModelReader
 from asynppg.translators.compat import internals
@@ -94,6 +99,28 @@ class Site:
     def clash(self, found: Infeasible) -> Clash:
         origins = (self._flattening.after.origins[number] for number in found.origins)
         return Clash(tuple(map(self.declaration.position, origins)), found.shortfall)
+
+    @with_room
+    def appraise(self, ticket: int, prices: Sequence[Array], terms: Terms) -> Appraisal | None:
+        """The point of a solve, as CVXPY finds it. None if that is no longer here."""
+        if (held := self.held.get(ticket)) is None:
+            return None
+        variables, value_of = list(self.declaration.variables()), self._flattening.value_of
+        tiny = 0 * held.x if held.negligible is None else held.negligible
+        values, negligible = ({v.id: value_of(v, x) for v in variables} for x in (held.x, tiny))
+        with self.lock, centralized.quietly():
+            return appraise(self.declaration, self.exposed, values, negligible, prices, terms)
+
+    @with_room
+    def is_empty(self, terms: Terms) -> tuple[bool, str]:
+        with self.lock, centralized.quietly():
+            return pieces.is_empty(self.declaration, terms)
+
+    @with_room
+    def least_payment(self, prices: Sequence[Array], terms: Terms) -> Minimum:
+        with self.lock, centralized.quietly():
+            pairs = list(zip(self.exposed.values(), prices))
+            return pieces.least_payment(self.declaration, pairs, terms)
 
     def outline(self) -> Outline:
         (party,) = self.declaration.parties

@@ -13,6 +13,7 @@ from asynppg.modeling.reference.attempts import Attempts
 from asynppg.modeling.reference.evaluation import Values, largest_entry
 from asynppg.modeling.rendering.tables import html_table, table
 from asynppg.modeling.solving.result import Result
+from asynppg.modeling.verification import unpooled
 from asynppg.modeling.verification.points import Answer, Comparison, Finding, largest_difference
 from asynppg.modeling.verification.prices import fault_of_duals
 from asynppg.modeling.verification.regret import Regrets
@@ -104,7 +105,10 @@ def verify(
         for parameter in written.parameters():
             if parameter.value is None:
                 raise ModelError(f"The Parameter {parameter.name()} has no value. Give it one.")
-        if result.status in ("optimal", "optimal_inaccurate", "user_limit"):
+        has_point = result.status in ("optimal", "optimal_inaccurate", "user_limit")
+        if declaration.remote:
+            return _check_unpooled(declaration, result, has_point, tol, solver)
+        if has_point:
             return _check_point(declaration, sign, result, tol, solver)
         with centralized.preserved(declaration):
             finding = StatusCheck(declaration, Judge(declaration), result._title, solver, tol).run(
@@ -173,6 +177,18 @@ def _check_point(
         distance=largest_difference(answer.values, finding.reference.values),
         dual_distance=dual_distance,
     )
+
+
+def _check_unpooled(
+    declaration: Declaration, result: Result, has_point: bool, tol: float, solver: str
+) -> Verification:
+    if not has_point:
+        found = unpooled.check_status(declaration, result, tol, solver)
+        return _report(found.finding, 1.0, result, result.value, [result.message, *found.remarks])
+    found = unpooled.check_point(declaration, result, _answer(declaration, result), tol, solver)
+    remarks, violation = list(found.remarks), found.violation
+    report = _report(found.finding, 1.0, result, found.cost, remarks, max_violation=violation)
+    return replace(report, reference_value=found.bound)
 
 
 def _hidden_fault(
