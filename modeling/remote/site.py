@@ -36,6 +36,8 @@ from asynppg.translators.reductions.chain import Translation
 from asynppg.translators.reductions.conflicts import Infeasible
 
 _RETURNS = 'It must return (agent, {"name": affine expression}).'
+# Python's warnings can be caught by only one thread at a time.
+_CATCHING = threading.RLock()
 
 
 class Built(NamedTuple):
@@ -174,7 +176,7 @@ def _checked(returned: object) -> tuple[Agent, dict[str, cp.Expression]]:
 def build_site(pickled_build: bytes, *arguments: object) -> tuple[Site | None, Built | Failure]:
     """No exception leaves the worker, since one may hold the agent's data. Its text does."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with _CATCHING, warnings.catch_warnings(record=True) as caught:
             returned = pickle.loads(pickled_build)(*arguments)
     except (Exception, SystemExit) as error:
         theirs = error.__traceback__.tb_next if error.__traceback__ else None
@@ -192,7 +194,7 @@ def build_site(pickled_build: bytes, *arguments: object) -> tuple[Site | None, B
 
 def _name_in(trace: TracebackType | None) -> str | None:
     """That of an agent which the failed calls had made, or were making."""
-    for frame, _ in traceback.walk_tb(trace):
+    for frame, _ in reversed(list(traceback.walk_tb(trace))):
         for value in frame.f_locals.values():
             if isinstance(value, Agent):
                 name = value.name if hasattr(value, "_party") else frame.f_locals.get("name")

@@ -11,7 +11,7 @@ from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError
 from asynppg.modeling.reference.assessment import Assessment, Duals, Judge
 from asynppg.modeling.reference.attempts import Reference
-from asynppg.modeling.reference.evaluation import Point, largest_entry
+from asynppg.modeling.reference.evaluation import Evaluator, Point, largest_entry
 from asynppg.modeling.reference.violations import ENTRYWISE, EQUALITIES
 from asynppg.modeling.solving.result import Result
 from asynppg.modeling.verification import pieces
@@ -68,11 +68,13 @@ def _credits(
     return [(v, -price) for party, own in parties for v, price in zip(party.variables, own)]
 
 
-def _relaxed(declaration: Declaration, duals: Duals) -> Declaration:
+def _relaxed(declaration: Declaration, point: Point, duals: Duals) -> Declaration:
     """With each linear coupling constraint priced at its dual, which is thereby checked too."""
-    kept, charges = [], []
+    kept, charges, evaluate = [], [], Evaluator(point)
     for constraint in declaration.coupling:
         is_linear = isinstance(constraint, ENTRYWISE) and constraint.expr.is_affine()
+        # An infinite bound has no price, not even 0.
+        is_linear = is_linear and np.isfinite(evaluate(constraint.expr).dense().value).all()
         if not is_linear or id(constraint) not in duals:
             kept.append(constraint)
             continue
@@ -119,7 +121,7 @@ def check_point(
                 f"The {party.label} has been built again since the solve, and has no point to "
                 "verify. Call solve() again."
             )
-    piece = _relaxed(declaration, answer.duals)
+    piece = _relaxed(declaration, here.point, answer.duals)
     credits = (priced(*pair) for pair in _credits(declaration, prices))
     piece = replace(piece, shared_costs=(*piece.shared_costs, *credits))
     rest = pieces.minimize(piece, list(declaration.variables()), here.point, terms)

@@ -1,0 +1,146 @@
+"""Bytes and lost workers, on real worker processes that these tests started."""
+
+import os
+import runpy
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cluster_support import PATIENCE, wait_until
+from remote_support import hospital, hospitals, optimum, stores
+
+import asynppg as ap
+from asynppg.backend.cluster import assignment, checkpoint, local_client
+
+dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+pytestmark = [
+    pytest.mark.xdist_group("remote_processes"),
+    pytest.mark.skipif(os.name != "posix", reason="the tests send POSIX signals"),
+]
+EXAMPLES = Path(__file__).resolve().parents[3] / "examples" / "remote"
+
+
+@pytest.fixture(scope="module")
+def started():
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, local_client(2) as client:
+        yield client
+
+
+@pytest.fixture
+def client(started, monkeypatch):
+    """Two workers, whose state is saved at every check, so that no test depends on the time."""
+    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
+    started.cluster.scale(2)
+    started.wait_for_workers(2, timeout=PATIENCE)
+    return started
+
+
+@pytest.fixture
+def wire(monkeypatch):
+    """The sizes of all messages that the client and the scheduler, which are here, send or get."""
+    from distributed.comm import tcp
+
+    sizes, to_frames, from_frames = [], tcp.to_frames, tcp.from_frames
+
+    async def sent(*given, **named):
+        frames = await to_frames(*given, **named)
+        sizes.append(sum(memoryview(frame).nbytes for frame in frames))
+        return frames
+
+    async def received(frames, *given, **named):
+        sizes.append(sum(memoryview(frame).nbytes for frame in frames))
+        return await from_frames(frames, *given, **named)
+
+    monkeypatch.setattr(tcp, "to_frames", sent)
+    monkeypatch.setattr(tcp, "from_frames", received)
+    return sizes
+
+
+@pytest.mark.filterwarnings("ignore:.*stopped at max_slots")
+@pytest.mark.parametrize("method", ["newton", "restarted", "admm"])
+def test_traffic_does_not_grow_with_the_rows_of_data(client, wire, method):
+    traffic, largest = [], []
+    for rows in (50, 5000):
+        wire.clear()
+        problem = hospitals(client, rows)[1]
+        problem.solve(method=method, network=ap.Network(), tol=0, max_slots=4)
+        problem.verify()
+        traffic.append(problem.result.traffic)
+        largest.append(max(wire))
+    assert traffic[1] == pytest.approx(traffic[0], rel=0.02)
+    # One column of a site's data would be 40,000 bytes. Dask's own messages are the largest.
+    assert largest[1] < 20_000
+
+
+def kill_at(slot, process):
+    """A callback that does so once, and a list that gets the progress at each check."""
+    seen, is_due = [], [True]
+
+    def watch(progress):
+        seen.append(progress)
+        if progress.slots >= slot and is_due:
+            is_due.clear()
+            os.kill(process, signal.SIGKILL)
+
+    return watch, seen
+
+
+@pytest.mark.parametrize(("method", "slot"), [("newton", 4), ("restarted", 30)])
+def test_a_lost_workers_agents_are_built_again_and_go_on(client, method, slot):
+    local, problem = hospitals(client)
+    watch, seen = kill_at(slot, min(client.run(os.getpid).values()))
+    value = problem.solve(method=method, network=ap.Network(), tol=1e-9, callback=watch)
+    assert value == pytest.approx(optimum(local), rel=1e-6) and problem.status == "optimal"
+    assert problem.result.lost_workers == 1 and problem.verify().ok
+    later = [abs(progress.objective - value) for progress in seen if progress.slots > slot]
+    assert max(later) < 0.5 * abs(seen[0].objective - value)
+
+
+def test_a_pinned_agent_waits_for_its_worker_to_come_back(client):
+    address, process = min(client.run(os.getpid).items())
+    name = client.scheduler_info()["workers"][address]["name"]
+    local, problem = stores(client, worker=name)
+    value = problem.solve(callback=kill_at(8, process)[0])
+    assert value == pytest.approx(optimum(local), rel=1e-5) and problem.result.lost_workers == 1
+
+
+def test_without_its_worker_a_pinned_agent_fails_clearly_and_nothing_is_lost(client, monkeypatch):
+    monkeypatch.setattr(assignment, "WAIT_SECONDS", 0.5)
+    address, process = min(client.run(os.getpid).items())
+    local, problem = hospitals(client, worker=address)
+    with pytest.raises(ap.ClusterError, match="to which the remote agent 'h0' is pinned, was lost"):
+        problem.solve(method="restarted", callback=kill_at(30, process)[0])
+    optimum(local)
+    assert problem.status == "solver_error"
+    assert problem.agents[0]["w"].value == pytest.approx(local.variables()[0].value, abs=0.1)
+    again = hospitals(client)[1]
+    again.solve(method="restarted", start=problem.result)
+    warm = again.result.slots
+    again.solve(method="restarted", warm_start=False)
+    assert warm < again.result.slots
+
+
+def from_file(path):
+    return hospital("reader", int(np.loadtxt(path)))
+
+
+def test_a_build_that_fails_the_second_time_may_be_mended(client, tmp_path):
+    (path := tmp_path / "rows.txt").write_text("30")
+    problem = ap.Problem(site := ap.remote(client, from_file, path))
+    value, address = problem.solve(), site._party.resident.arrival.address
+    path.unlink()
+    os.kill(client.run(os.getpid)[address], signal.SIGKILL)
+    wait_until(lambda: address not in client.nthreads())
+    with pytest.raises(ap.ClusterError, match="'reader' lost its worker, and could not be built"):
+        problem.solve()
+    path.write_text("30")
+    assert problem.solve() == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize(("script", "size"), [("hospitals", 200), ("stochastic_program", 5)])
+def test_the_examples_run_and_pass_the_cross_check(script, size, capsys):
+    runpy.run_path(str(EXAMPLES / f"{script}.py"))["main"](size)
+    printed = capsys.readouterr().out
+    assert "optimal" in printed and "meets the lower bound" in printed and "FAILED" not in printed
