@@ -108,3 +108,7 @@ def stores(client, cap=3.2, **where):
 
 def optimum(local):
     return local.to_cvxpy().solve(solver="CLARABEL")
+
+
+def home_of(site):
+    return site._party.resident.arrival.address

@@ -4,7 +4,7 @@ import time
 import uuid
 import weakref
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
@@ -83,22 +83,22 @@ class Resident:
     def submit(self, shunned: Collection[str] = ()) -> None:
         """Have it built. Dask builds it again by itself if its worker leaves the cluster."""
         self.key, self._has_failed = f"asynppg-site-{uuid.uuid4().hex}", False
-        places: Sequence[object] = [self._worker]
-        if self._worker is None:
-            taken = Counter(other.arrival.address for other in _RESIDENTS)
-            usable = self._candidates(listed_workers(self.client), shunned)
-            # Dask knows best where an argument that is a Future lives.
-            count = len(usable) if futures_of(self._arguments) else 1
-            places = sorted(usable, key=lambda address: (taken[address], address))[:count]
-        loose = bool(places) and self._worker is None
-        self._future: Future = self.client.submit(
+        taken = Counter(other.arrival.address for other in _RESIDENTS)
+        usable = self._candidates(listed_workers(self.client), shunned)
+        # Dask knows best where an argument that is a Future lives.
+        count = len(usable) if futures_of(self._arguments) else 1
+        self._places = sorted(usable, key=lambda address: (taken[address], address))[:count]
+        self._future: Future | None = None
+        if self._worker is not None and not usable:
+            return
+        self._future = self.client.submit(
             move_in,
             self.key,
             self._make,
             *self._arguments,
             key=self.key,
-            workers=places or None,
-            allow_other_workers=loose,
+            workers=self._places or None,
+            allow_other_workers=bool(self._places) and self._worker is None,
         )
 
     def await_arrival(
@@ -107,33 +107,40 @@ class Resident:
         """Wait for as long as building takes, but only a while for a worker to build it on."""
         if self._has_failed:  # The cause may have been mended since.
             self.submit(shunned)
-        last_seen, self._has_failed = time.monotonic(), True
-        while (arrival := self._arrival()) is None:
+        last_seen = time.monotonic()
+        while True:
+            usable = self._candidates(listed_workers(self.client), shunned)
+            if usable and self._worker is not None and usable != self._places:
+                self.submit(shunned)  # A worker that comes back has its name, but a new address.
+            if usable:
+                last_seen = time.monotonic()
+            if arrival := self._arrival():
+                break
             if must_stop():
                 raise GaveUp
-            if self._candidates(listed_workers(self.client), shunned):
-                last_seen = time.monotonic()
-            elif time.monotonic() - last_seen > assignment.WAIT_SECONDS:
+            if time.monotonic() - last_seen > assignment.WAIT_SECONDS and not usable:
                 raise ClusterError(self._homeless())
+        self._has_failed = True
         self.label = self._accept(arrival.outline, arrival.address)
         self.arrival, self._has_failed = arrival, False
 
     def _arrival(self) -> Arrival | None:
+        if self._future is None:
+            time.sleep(_POLL_SECONDS)
+            return None
         try:
             return self._future.result(timeout=_POLL_SECONDS)
         except TimeoutError:
             return None
-        except KilledWorker as error:
-            raise ClusterError(
-                f"Workers died while they built {self.label}. Their logs may say why; a common "
-                "cause is too little memory."
-            ) from error
         except Exception as error:
+            self._has_failed = True
             listed_workers(self.client)
-            raise ClusterError(
-                f"The cluster could not build {self.label}: {error!r}. Each worker needs the same "
-                "version of asynppg, and each Future among the arguments must still be there."
-            ) from error
+            advice = (
+                "Workers died of it. Their logs may say why; a common cause is too little memory."
+                if isinstance(error, KilledWorker)
+                else "Each worker needs the same asynppg, and any Future among the arguments."
+            )
+            raise ClusterError(f"The cluster could not build {self.label}: {error}. {advice}") from error
 
     def _homeless(self) -> str:
         waited = f"within {assignment.WAIT_SECONDS:g} s"

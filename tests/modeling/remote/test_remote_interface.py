@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from cluster_support import wait_until
-from remote_support import hospital, hospitals, optimum, store, stores, threaded_client
+from remote_support import home_of, hospital, hospitals, optimum, store, stores, threaded_client
 
 import asynppg as ap
 from asynppg.backend.sites import tenants
@@ -85,7 +85,7 @@ def test_a_site_goes_to_its_worker_or_to_its_future(client):
         rows = client.submit(int, 30, workers=[address], pure=False)
         pinned = ap.remote(client, store, "a", worker=address)
         drawn = ap.remote(client, hospital, "b", rows)
-        assert {site._party.resident.arrival.address for site in (pinned, drawn)} == {address}
+        assert {home_of(site) for site in (pinned, drawn)} == {address}
 
 
 def test_sites_of_two_clients_do_not_mix(client):

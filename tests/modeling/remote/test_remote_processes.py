@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cluster_support import PATIENCE, wait_until
-from remote_support import hospital, hospitals, optimum, stores
+from remote_support import home_of, hospital, hospitals, optimum, stores
 
 import asynppg as ap
 from asynppg.backend.cluster import assignment, checkpoint, local_client
@@ -90,7 +90,7 @@ def kill_at(slot, process):
 @pytest.mark.parametrize(("method", "slot"), [("newton", 4), ("restarted", 30)])
 def test_a_lost_workers_agents_are_built_again_and_go_on(client, method, slot):
     local, problem = hospitals(client)
-    watch, seen = kill_at(slot, min(client.run(os.getpid).values()))
+    watch, seen = kill_at(slot, client.run(os.getpid)[home_of(problem.agents[0])])
     value = problem.solve(method=method, network=ap.Network(), tol=1e-9, callback=watch)
     assert value == pytest.approx(optimum(local), rel=1e-6) and problem.status == "optimal"
     assert problem.result.lost_workers == 1 and problem.verify().ok
@@ -129,7 +129,7 @@ def from_file(path):
 def test_a_build_that_fails_the_second_time_may_be_mended(client, tmp_path):
     (path := tmp_path / "rows.txt").write_text("30")
     problem = ap.Problem(site := ap.remote(client, from_file, path))
-    value, address = problem.solve(), site._party.resident.arrival.address
+    value, address = problem.solve(), home_of(site)
     path.unlink()
     os.kill(client.run(os.getpid)[address], signal.SIGKILL)
     wait_until(lambda: address not in client.nthreads())
