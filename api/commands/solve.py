@@ -21,7 +21,8 @@ from asynppg.modeling.solving.starts import checked_start
 from asynppg.modeling.verification.verify import Verification
 
 SUMMARY = "solve and verify the model in a Python file"
-SOLVER_OPTIONS = ("tol", "max_slots", "time_limit", "alpha0", "beta", "Q", "rho", "step")
+_METHODS_OWN = ("alpha0", "beta", "Q", "rho", "step")
+SOLVER_OPTIONS = ("tol", "max_slots", "time_limit", *_METHODS_OWN)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -146,7 +147,7 @@ def _introduce(problem: Problem, network: Network | None, arguments: argparse.Na
     if arguments.explain:
         _show(problem.explain(network))
     if arguments.trace is not None:
-        options = given(arguments, "method", "max_slots", "alpha0", "beta", "Q")
+        options = given(arguments, "method", "max_slots", *_METHODS_OWN)
         _show(problem.trace(arguments.trace, network=network, **options))
 
 

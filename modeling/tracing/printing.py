@@ -1,7 +1,7 @@
 """A trace as titled tables, which a terminal and a notebook each lay out in their own way."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,14 @@ def numbers(values: Iterable[float]) -> list[str]:
     return [f"{value + 0.0: .5g}" for value in values]
 
 
+def waiting(schedule: Schedule, slot: int, waited: int) -> list[str]:
+    """A note on the slots that a round trip takes beyond the one in which it begins."""
+    first, last = slot + 1, slot + waited
+    spent = f"slot {first:,} is" if first == last else f"slots {first:,} to {last:,} are"
+    cause = "An answer is late" if schedule.is_reliable else "Messages are late or lost"
+    return [f"{cause}, so {spent} spent waiting."] if waited else []
+
+
 def left_out(count: int, noun: str, plural: str | None = None) -> list[str]:
     return [f"Not shown: {counted(count, noun, plural)}."] if count > 0 else []
 
@@ -56,7 +64,7 @@ class Selection:
     """The first entries of the followed agents, and the rows that bear on them."""
 
     def __init__(self, translation: Translation, agents: Array, *, with_slacks: bool) -> None:
-        form = translation.form
+        self._translation, form = translation, translation.form
         self._followed, self._agent_count = len(agents), form.agent_count
         self.stepped = np.ones(form.costs.size, dtype=bool)
         self.stepped[form.slack[form.slack >= 0]] = with_slacks
@@ -68,6 +76,26 @@ class Selection:
     def places(self, columns: Array) -> Array:
         """The places of an agent's first entries, with those in A preferred."""
         return np.sort(np.argsort(~self._is_coupled[columns], kind="stable")[:_MOST_ENTRIES])
+
+    def by_row(self, columns: Mapping[str, Array | None]) -> Iterator[Table]:
+        """The table of prices, without the columns that are None. No row gives no table."""
+        known = {f" {name}": values for name, values in columns.items() if values is not None}
+        rows = [("row", *known, "from")]
+        for row in self.rows.tolist():
+            cells = numbers(values[row] for values in known.values())
+            rows.append((str(row + 1), *cells, shorten(row_source(self._translation, row), 44)))
+        if len(self.rows):
+            hidden = self._translation.form.A.shape[0] - len(self.rows)
+            yield Table("Prices", rows, left_out(hidden, "more row"))
+
+    def by_entry(self, title: str, columns: Mapping[str, Array]) -> Table:
+        """Each array has the entries of P1's x."""
+        translation, rows = self._translation, [("agent", "entry", *(f" {c}" for c in columns))]
+        for k in self.columns.tolist():
+            agent = translation.model.declaration.agent_name(translation.form.owner[k])
+            cells = numbers(values[k] for values in columns.values())
+            rows.append((agent, entry_name(translation, k), *cells))
+        return Table(title, rows)
 
     def notes(self, why: str) -> list[str]:
         notes = [f"This method was chosen since {why}."] if why else []
@@ -110,8 +138,7 @@ class Printer:
             yield self._opening(slot)
             if not self._is_reliable:
                 yield _messages(slot)
-            if len(self._rows):
-                yield self._prices(slot)
+            yield from self._prices(slot)
             yield self._updates(slot)
 
     def _name(self, column: int) -> str:
@@ -192,19 +219,14 @@ class Printer:
         more = len(agents) - _MOST_HEARERS
         return f"{names} and {more:,} more" if more > 0 else names
 
-    def _prices(self, slot: Slot) -> Table:
+    def _prices(self, slot: Slot) -> Iterator[Table]:
         columns = {"A x^d": slot.residual, "penalty": slot.penalty}
         if self._parameters is None:
             slack = self._form.slack
             if (slack[self._rows] >= 0).any():
                 columns = {"slack": np.where(slack >= 0, slot.heard[slack], 0.0)} | columns
             columns["multiplier"] = slot.multiplier
-        columns["price"] = slot.price
-        rows = [("row", *(f" {name}" for name in columns), "from")]
-        for row in self._rows.tolist():
-            cells = numbers(values[row] for values in columns.values())
-            rows.append((str(row + 1), *cells, shorten(row_source(self._translation, row), 44)))
-        return Table("Prices", rows, left_out(len(slot.price) - len(self._rows), "more row"))
+        return self._shown.by_row(columns | {"price": slot.price})
 
     def _updates(self, slot: Slot) -> Table:
         numbered = ("x", "step", *self._added, "point", "new x")

@@ -9,6 +9,8 @@ import numpy as np
 from asynppg.backend.algorithms.choice import AUTO
 from asynppg.backend.algorithms.newton import Newton
 from asynppg.backend.algorithms.restarted import Restarted
+from asynppg.backend.algorithms.rounds.base import InRounds
+from asynppg.backend.algorithms.solve import ALGORITHMS
 from asynppg.backend.common.errors import ModelError, require_whole, suggestion
 from asynppg.backend.network.network import Network
 from asynppg.backend.runtime.history import REQUESTED_LIMIT
@@ -17,6 +19,7 @@ from asynppg.modeling.rendering.tables import html_table, table
 from asynppg.modeling.solving import options
 from asynppg.modeling.solving.lookup import find_agents, translate_or_refuse
 from asynppg.modeling.tracing.printing import Printer, Table
+from asynppg.modeling.tracing.rounds import Round, round_tables, watch_rounds
 from asynppg.modeling.tracing.slots import Slot, read_slots
 from asynppg.modeling.tracing.trips import Trip, trip_tables
 from asynppg.modeling.tracing.watching import watch
@@ -24,7 +27,8 @@ from asynppg.translators.ir.declaration import Declaration
 
 _USUAL_AGENTS, _MOST_AGENTS = 6, 100
 _MOST_SLOTS = 100
-_OPTIONS = ("slots", "network", "method", "agents", "max_slots", "alpha0", "beta", "Q")
+_OWN_OPTIONS = tuple(name for kind in ALGORITHMS.values() for name in kind.options)
+_OPTIONS = ("slots", "network", "method", "agents", "max_slots", *_OWN_OPTIONS)
 
 
 class Trace:
@@ -32,11 +36,11 @@ class Trace:
 
     Attributes:
         slots: The numbers behind them, for all entries and rows. Each slot has its `updates`.
-            Under Newton's method, they are its round trips.
+            Under Newton's method, they are its round trips, and under a baseline its rounds.
         method: The name of the method that ran.
     """
 
-    def __init__(self, method: str, slots: Sequence[Slot | Trip], tables: Iterable[Table]) -> None:
+    def __init__(self, method: str, slots: Sequence[Slot | Trip | Round], tables: Iterable[Table]) -> None:
         self.method, self._tables = method, tuple(tables)
         self.slots: tuple[Any, ...] = tuple(slots)
 
@@ -53,7 +57,7 @@ def trace(
     network: Network | None,
     method: str,
     agents: object,
-    paper_options: dict[str, Any],
+    method_options: dict[str, Any],
     *,
     has_network: bool,
 ) -> Trace:
@@ -63,9 +67,9 @@ def trace(
             f"A trace follows at most {_MOST_SLOTS} slots. For more, solve with history='ticks', "
             "and read result.history."
         )
-    for name in paper_options.keys() - set(_OPTIONS):
+    for name in method_options.keys() - set(_OPTIONS):
         raise ModelError(f"trace() has no option {name!r}. {suggestion(name, _OPTIONS)}")
-    given = dict(paper_options)
+    given = dict(method_options)
     # The automatic choice and Newton's steps depend on the tolerance.
     tol = options.DEFAULT_TOL if method in (AUTO, Newton.name) else 0.0
     # The paper's default alpha0 depends on the slot limit of the solve that is to be traced.
@@ -83,6 +87,10 @@ def trace(
             "Trace fewer slots, narrower ones, or a smaller model."
         )
     settings = replace(settings, has_network=has_network)
+    if (kind := ALGORITHMS.get(method)) and issubclass(kind, InRounds):
+        rounds, ended = watch_rounds(kind, form, schedule, settings, count)
+        tables = round_tables(kind, rounds, ended, translation, schedule, followed)
+        return Trace(kind.name, rounds, tables)
     snapshots, trips, outcome = watch(form, schedule, settings, count)
     is_first = issubclass(outcome.method, Newton) == bool(trips)
     why, parameters = outcome.why if is_first else "", outcome.parameters

@@ -7,9 +7,8 @@ import numpy as np
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.network import in_symbols
 from asynppg.backend.network.schedule import Schedule
-from asynppg.modeling.rendering.phrases import counted, shorten
-from asynppg.modeling.solving.lookup import entry_name, row_source
-from asynppg.modeling.tracing.printing import Selection, Table, left_out, numbers
+from asynppg.modeling.rendering.phrases import counted
+from asynppg.modeling.tracing.printing import Selection, Table, numbers, waiting
 from asynppg.modeling.tracing.watching import REQUESTS, Trip
 from asynppg.translators.reductions.chain import Translation
 
@@ -32,36 +31,17 @@ def trip_tables(
         _RULES,
         notes + shown.notes(why),
     )
-    name_of, owner = translation.model.declaration.agent_name, translation.form.owner
     before = np.zeros(translation.form.costs.size)
     for trip in trips:
         told = [] if trip.mu is None else [("mu", *numbers([trip.mu]))]
         if trip.lengths:
             primal, dual = (f"{length:.3g}" for length in trip.lengths)
             told.append(("length", f" at most {primal} for x, and {dual} for the prices"))
-        first, last = trip.number + 1, trip.number + trip.waited
-        spent = f"slot {first} is" if first == last else f"slots {first:,} to {last:,} are"
-        cause = "An answer is late" if schedule.is_reliable else "Messages are late or lost"
-        late = [f"{cause}, so {spent} spent waiting."] if trip.waited else []
         request = [("agents", f" {REQUESTS[trip.request]}")]
+        late = waiting(schedule, trip.number, trip.waited)
         yield Table(f"Slot {trip.number}", request + told, late)
         known = {"clears": trip.clearing_price, "price": trip.price}
-        known |= {"load": trip.load, "slope": trip.slope}
-        columns = {f" {name}": values for name, values in known.items() if values is not None}
-        rows = [("row", *columns, "from")]
-        for row in shown.rows.tolist():
-            cells = numbers(values[row] for values in columns.values())
-            rows.append((str(row + 1), *cells, shorten(row_source(translation, row), 44)))
-        if len(shown.rows):
-            yield Table("Prices", rows, left_out(len(trip.price) - len(shown.rows), "more row"))
+        yield from shown.by_row(known | {"load": trip.load, "slope": trip.slope})
         if (trip.state != before[: len(trip.state)]).any():
-            moves = [
-                (
-                    name_of(owner[k]),
-                    entry_name(translation, k),
-                    *numbers([before[k], trip.state[k]]),
-                )
-                for k in shown.columns.tolist()
-            ]
-            yield Table("Moves", [("agent", "entry", " x", " new x"), *moves])
+            yield shown.by_entry("Moves", {"x": before, "new x": trip.state})
         before = trip.state

@@ -13,7 +13,8 @@ from asynppg.backend.network.delivery import DOWN, UP
 from asynppg.backend.runtime import hosts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* was stopped")
-METHODS = ["restarted", "newton", "paper"]
+BASELINES = ["admm", "dual_decomposition"]
+METHODS = ["restarted", "newton", "paper", *BASELINES]
 
 
 def stores(sign=1.0, count=5, has_rows=True):
@@ -66,7 +67,13 @@ def test_the_answer_is_cvxpys(model, kind, method):
     assert_agrees_with_cvxpy(problem, network=network, method=method)
 
 
-@pytest.mark.parametrize("method", ["auto", "restarted", "newton"])
+@pytest.mark.parametrize("method", BASELINES)
+@pytest.mark.parametrize("kind", NETWORKS)
+def test_the_baselines_answer_is_cvxpys(kind, method):
+    assert_agrees_with_cvxpy(stores(), network=NETWORKS[kind]("unit[1]"), method=method)
+
+
+@pytest.mark.parametrize("method", ["auto", "restarted", "newton", "admm"])
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
 def test_a_model_without_an_answer_is_told_as_such(status, method):
     x, y = cp.Variable(2, nonneg=True), cp.Variable(2, nonneg=True)
@@ -98,6 +105,18 @@ def test_a_change_of_data_reaches_each_agent_with_the_first_message_that_could_b
     differs = (first != second).any(axis=2)[1:]
     assert differs[0, 0]
     assert differs.argmax(axis=0)[1:].tolist() == agents_hear[1:].tolist()
+
+
+@pytest.mark.parametrize("method", BASELINES)
+@pytest.mark.parametrize("seed", range(2))
+def test_under_a_baseline_no_agent_feels_a_change_before_a_message_could_bring_it(seed, method):
+    network, problem = ap.Network(lag=6, loss=0.5, seed=seed), stores()
+    first, second = (course(each, network, method, 60) for each in (problem, stores(-1.0)))
+    down, up = (problem.result._schedule.newest_heard(way, 60, range(5)) for way in (DOWN, UP))
+    answer_heard = (up[:, 0] > (down[:, 0] >= 0).argmax()).argmax()
+    differs = (first != second).any(axis=2)[1:, 1:]
+    assert differs.any(axis=0).all()
+    assert (differs.argmax(axis=0) >= (down >= answer_heard).argmax(axis=0)[1:]).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -179,7 +198,7 @@ def test_an_agent_that_is_away_sends_nothing():
     assert problem.result.messages == 2 * 5 * 30 - 10
 
 
-@pytest.mark.parametrize("method", ["restarted", "newton"])
+@pytest.mark.parametrize("method", ["restarted", "newton", *BASELINES])
 def test_a_saved_result_keeps_its_network_and_starts_a_solve_on_it(method, tmp_path):
     cold, resumed = stores(), stores()
     cold.solve(method=method, network=ap.Network(lag=5, loss=0.3, outages={"unit": [(40, 60)]}))

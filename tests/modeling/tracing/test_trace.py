@@ -255,3 +255,51 @@ def test_the_papers_trace_has_an_agents_own_rows_in_its_prox():
         distance = cp.sum(cp.square(u - update.point[:3]) / (2 * update.step[:3]))
         cp.Problem(cp.Minimize(cp.abs(cp.sum(u) - 2 * u[0] - 1) + distance)).solve("CLARABEL")
         assert np.allclose(update.after[:3], u.value, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["admm", "dual_decomposition"])
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("network", [ap.Network(), ap.Network(3, 1, lag=2, loss=0.2)], ids=str)
+@pytest.mark.filterwarnings("ignore:.* was stopped")
+def test_a_baselines_rounds_are_those_of_a_solve_and_follow_the_printed_rules(
+    method, model, network
+):
+    problem = MODELS[model]()
+    trace = problem.trace(20, method=method, network=network)
+    assert trace.method == method and problem.result is None
+    last = trace.slots[-1]
+    assert last.number <= 20 <= last.number + last.waited
+    end, form = last.number + last.waited, problem.standard_form()
+    problem.solve(method=method, network=network, tol=0, max_slots=end, history="slots")
+    price = multiplier = np.zeros(form.A.shape[0])
+    for each in trace.slots:
+        form.assign(each.state, each.price)
+        for variable in problem.variables():
+            recorded = problem.result.history.values(variable)[each.number + each.waited]
+            assert variable.value == pytest.approx(recorded)
+        assert each.price == pytest.approx(price)
+        move = each.step * (form.A @ each.state)
+        assert move == pytest.approx(each.step * (each.load - each.target))
+        multiplier = multiplier + move
+        assert each.multiplier == pytest.approx(multiplier)
+        price = each.next_price
+        if method != "admm" or not np.any(each.rho != trace.slots[0].rho) and each.number < 5:
+            assert price == pytest.approx(multiplier + move * (method == "admm"))
+    assert ("spent waiting" in str(trace)) == bool(network.lag)
+
+
+def test_a_round_of_admm_by_hand():
+    """The town's first answer is its kink, 60, which is 40 more than the row allows."""
+    trace = town().trace(2, method="admm", rho=0.1)
+    first, second = trace.slots
+    assert (first.load, first.target, first.multiplier, first.next_price) == (60, 20, 2, 4)
+    assert second.state[0] == pytest.approx((4 - 3) / (0.02 + 0.1))
+    assert "2 rounds of ADMM" in str(trace) and "8.3333" in trace._repr_html_()
+
+
+def test_a_trace_shows_prices_without_an_answer_and_why_the_method_gives_up():
+    x, y = cp.Variable(name="x"), cp.Variable(name="y")
+    agents = [ap.Agent("a", cost=x), ap.Agent("b", cost=cp.square(y))]
+    trace = ap.Problem(agents, [x == y]).trace(50, method="dual_decomposition", step=0.1)
+    assert trace.slots[0].state is None and len(trace.slots) < 50
+    assert "finds no minimum" in str(trace) and "'a' is unbounded" in " ".join(str(trace).split())
