@@ -1,10 +1,11 @@
 """Whether two problems have the same feasible set, and the same cost on it."""
 
 import functools
+import itertools
 import math
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ from asynppg.modeling.explanation.homework.solving import Posed
 _MOST_SHOWN, _MOST_KINKS, _FEWEST_POINTS, _FEW_ROWS = 4, 40, 10, 8
 # Coefficients that agree to this share differ by the order of the arithmetic alone.
 _EXACT = 1e-11
+_WIDTHS = (1e-2, 1e-4)
 SET, COST = "feasible set", "cost"
 
 
@@ -55,6 +57,16 @@ def differ(first: float, second: float, tol: float) -> bool:
 
 def _difference(first: Form, second: Form, share: float) -> Form:
     return multiplied_out(add_to(dict(first), second, -1.0, share), share)
+
+
+def _kinks(form: Form) -> list[Form]:
+    """Forms that are 0 where a term bends most: its arguments, or two pieces' difference."""
+    found = []
+    for term in terms_in(form):
+        pairs = (plus(*pair, -1.0) for pair in itertools.combinations(term.arguments, 2))
+        found += itertools.islice(pairs if term.kind == MAXIMUM else term.arguments, _MOST_KINKS)
+        found += [kink for argument in term.arguments for kink in _kinks(argument)]
+    return list({fingerprint(kink): kink for kink in found if coordinates(kink)}.values())
 
 
 def _not_among(premises: list[Row], rows: list[Row], rewrite: Callable[[Form], Form]) -> list[Row]:
@@ -93,6 +105,7 @@ class Comparison:
         ours = projected(ties + own.rows, own.cost, self._terms, model.end, own.end)
         identity: list[Form] = [{key: 1.0} for key in range(model.end)]
         self._costs, self._is_rounded = (theirs.cost, ours.cost), False
+        self._has_formula = ours.is_whole
         self._placed = (
             Placed(model, identity, theirs.rows, self._precision),
             Placed(own, images, ours.rows, self._precision),
@@ -110,17 +123,20 @@ class Comparison:
         if self._model.value == self._own.value == math.inf:
             return
         theirs, ours = self._costs
-        remainder = {} if theirs is None or ours is None else self._unproved_cost(ours, theirs)
+        remainder = self._unproved_cost(ours, theirs) if self._has_formula else {}
         for direction in directions:
             if direction.rows:
                 guides = [row.form for row in direction.rows]
                 judge = functools.partial(self._judge_point, direction)
                 self._sample(SET, [direction.inner], guides, judge)
-        if theirs is None or ours is None:
+        if not self._has_formula:
             self._sample(COST, self._placed, [], self._judge_least_cost)
+            # Going every way at once, a large cost that both have would hide a small one.
+            if lifted := _difference(ours, theirs, _EXACT):
+                self._sample_around(lifted, self._judge_least_cost)
         elif remainder:
             self._sample_cost(remainder, {})
-        if theirs is not None and ours is not None and self._is_rounded:
+        if self._is_rounded:
             # A coefficient may agree only because a steep kink has lent it its slope.
             self._sample_cost(_difference(ours, theirs, _EXACT), self._model.cost)
         if self._optima_differ() and not self._solver_is_off():
@@ -132,7 +148,7 @@ class Comparison:
     def _solver_is_off(self) -> bool:
         """Whether a proof stands against optimal values that differ."""
         theirs, ours = self._costs
-        if self.sampled or ours is None or theirs is None:
+        if self.sampled or not self._has_formula:
             return False
         at = At(self._model.optimum, 0.0, 0.0)
         return math.isfinite(at(ours)[0]) and not differ(at(ours)[0], at(theirs)[0], self._tol)
@@ -213,11 +229,12 @@ class Comparison:
         sources: Iterable[Placed],
         guides: list[Form],
         judge: Callable[[Array], bool],
+        kinks: Sequence[Form] = (),
     ) -> None:
         """`judge` raises at a difference, and is false at a point of which it can say nothing."""
         for source in sources:
             search = Search(source, self._model.optimum, self._model.sizes)
-            count = sum(map(judge, search.points(guides)))
+            count = sum(map(judge, search.points(guides, kinks)))
             if count >= _FEWEST_POINTS or self._optima_differ():
                 self.sampled[part] += count
                 return
@@ -246,10 +263,13 @@ class Comparison:
         return outer.may_allow(w)
 
     def _sample_cost(self, remainder: Form, beside: Form) -> None:
-        inner = [form for term in terms_in(remainder) for form in term.arguments[-1:]]
-        guides = [scaled(form, sign) for form in (remainder, *inner) for sign in (1.0, -1.0)]
-        judge = functools.partial(self._judge_cost, remainder, beside)
-        self._sample(COST, self._placed, guides, judge)
+        self._sample_around(remainder, functools.partial(self._judge_cost, remainder, beside))
+
+    def _sample_around(self, cost: Form, judge: Callable[[Array], bool]) -> None:
+        """Where a cost and its terms' arguments are large, and where those change sign."""
+        inner = [form for term in terms_in(cost) for form in term.arguments[-1:]]
+        guides = [scaled(form, sign) for form in (cost, *inner) for sign in (1.0, -1.0)]
+        self._sample(COST, self._placed, guides, judge, _kinks(cost))
 
     def _judge_cost(self, remainder: Form, beside: Form, x: Array) -> bool:
         """The remainder must vanish to tol, in its own terms and those `beside` it."""
@@ -261,9 +281,13 @@ class Comparison:
         return math.isfinite(value + error)
 
     def _judge_least_cost(self, x: Array) -> bool:
+        """A solver is surer in a wide box, but leaves a narrow feature there for the box's edge."""
+        return any([self._judge_cheapest(x, width) for width in _WIDTHS])
+
+    def _judge_cheapest(self, x: Array, width: float) -> bool:
         """At its cheapest point near x, the reformulation's extra variables are at their best."""
         model, own = self._placed
-        w = own.posed.whole.cheapest(own.box(x, 1e-2 * (self._model.sizes + np.abs(x))))
+        w = own.posed.whole.cheapest(own.box(x, width * (self._model.sizes + np.abs(x))))
         if w is None or not own.may_allow(w):
             return False
         x = own.x(w)

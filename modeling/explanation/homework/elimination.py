@@ -31,11 +31,13 @@ _LEAST_PIVOT, _MOST_NEW_ROWS, _MOST_SOURCES = 1e-2, 600, 3
 class Side(NamedTuple):
     """A problem in normal form. Its rows may keep coordinates that could not be projected out.
 
-    `cost` is the least over those of its own, and None if that has no formula.
+    `cost` is the least over those of its own. If that has no formula, `is_whole` is false, and
+    `cost` has only the terms that are free of them.
     """
 
     rows: list[Row]
-    cost: Form | None
+    cost: Form
+    is_whole: bool = True
 
 
 def _joined(first: Row, second: Row) -> tuple[str, ...]:
@@ -217,5 +219,6 @@ def projected(rows: list[Row], cost: Form, terms: Terms, shared: int, unused: in
     limits += [*rewrite.bounds[count:], Row(plus(cost, {_TOP: -1.0}), False, ())]
     tops = [row.form for row in _Projection(limits, terms, shared).rows if _TOP in row.form]
     if not tops or not all(is_within(form, shared) for form in tops):
-        return Side(normal, None)
+        free = {key: value for key, value in cost.items() if is_within({key: value}, shared)}
+        return Side(normal, free, is_whole=False)
     return Side(normal, terms.maximum(scaled(form, -1 / form.pop(_TOP)) for form in tops))

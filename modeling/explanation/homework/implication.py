@@ -64,7 +64,8 @@ class Region:
 
     def __init__(self, rows: list[Row], goals: list[Form], precision: float) -> None:
         self._rows, self._precision = rows, precision
-        self._place: dict[Key, int] = {ONE: 0}
+        # A program needs a column, even if all its rows are constants.
+        self._place: dict[Key, int] = {ONE: 0, 0: 1}
         # The equations come first, then the inequalities, and then the bounds on the maxima.
         forms = [row.form for row in sorted(rows, key=lambda row: not row.is_equality)]
         self._equations = sum(row.is_equality for row in rows)

@@ -156,9 +156,12 @@ class Terms:
             limit = -form.get(ONE, 0.0)
             rest = {key: value for key, value in form.items() if key != ONE}
             steepest = max(map(abs, rest.values()), default=0.0)
-            if not form or (not row.is_equality and limit >= AS_GOOD_AS_INFINITE * steepest):
-                continue
             terms = terms_in(rest)
+            # Any other term may be as steep as exp, which reaches 1e19 at 44.
+            is_mild = all(term.kind in (MAXIMUM, NORM, SQUARE) for term in terms)
+            endless = AS_GOOD_AS_INFINITE * steepest if is_mild else math.inf
+            if not form or (not row.is_equality and limit >= endless):
+                continue
             if len(rest) == 1 and terms and terms[0].kind == NORM and limit > 0:
                 form = plus(self._square(rest), {ONE: -(limit**2)})
             yield row._replace(form=form)

@@ -149,6 +149,9 @@ class Reading:
         for constraint in [] if is_opaque(node) else internals.own_domain(node):
             if constraint.is_dcp():  # Any other holds by the argument's sign.
                 self._require(constraint, source)
+        if is_opaque(node):  # It has a finite bound just where the constraints inside it hold.
+            bound = cp.Variable(node.shape)
+            self.constraints.append(node <= bound if node.is_convex() else node >= bound)
         self._columns.append(cp.Variable(node.shape))
         self._pending.append(functools.partial(self._define, node, parts, source))
         return self._columns[-1]

@@ -1,9 +1,10 @@
 """Where no proof is found, a search for a point at which the two problems differ."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import brentq
 
 from asynppg.backend.common.arrays import Array
 from asynppg.modeling.explanation.homework.boxed import Box
@@ -14,6 +15,7 @@ from asynppg.modeling.explanation.homework.solving import Posed
 #: How far out points are sought, in multiples of the coordinates' sizes.
 _REACHES = (0.3, 3.0, 30.0, 1e3, 1e5, 1e7, 1e9, 1e12, 1e15)
 _MOST_GUIDES, _RANDOM_DIRECTIONS, _CLIMBS, _MOST_SLOPES, _HALVINGS = 8, 4, 3, 100, 24
+_MOST_KINKS, _CROSSINGS = 16, 2
 
 
 class Placed:
@@ -76,7 +78,42 @@ class Search:
         nearest = placed.posed.feasible_set.nearest(placed.box(centre, sizes))
         self._centre = centre if nearest is None else placed.x(nearest)
 
-    def points(self, guides: list[Form]) -> Iterator[Array]:
+    def points(self, guides: list[Form], kinks: Sequence[Form]) -> Iterator[Array]:
+        """Also some at which one of the `kinks` is 0, since a smoothed term differs only there."""
+        chosen = self._rng.permutation(len(kinks))[:_MOST_KINKS].tolist()
+        wanted = dict.fromkeys(chosen, _CROSSINGS)
+        for x in self._explore(guides):
+            yield x
+            for number in (number for number, count in wanted.items() if count):
+                if (root := self._crossing(kinks[number], x)) is not None:
+                    wanted[number] -= 1
+                    yield root
+        if kinks:
+            yield from self._meeting(kinks[:_MOST_SLOPES])
+
+    def _meeting(self, forms: Sequence[Form]) -> Iterator[Array]:
+        """The feasible point nearest to where all forms are 0, as at the tip of a norm."""
+        placed, centre, sizes = self._placed, self._centre, self._sizes
+        slopes = np.array([_slope(form, centre, sizes) for form in forms])
+        values = np.nan_to_num([At(centre, 0.0, 0.0)(form)[0] for form in forms], posinf=0, neginf=0)
+        tip = centre - sizes * np.linalg.lstsq(slopes, values, rcond=None)[0]
+        if placed.surely_allows(tip):
+            yield tip
+        elif (w := placed.posed.feasible_set.nearest(placed.box(tip, sizes))) is not None:
+            yield from [placed.x(w)] * placed.may_allow(w)
+
+    def _crossing(self, form: Form, x: Array) -> Array | None:
+        """Where a form changes sign on the way to x. All of that way is feasible."""
+        ray = x - self._centre
+
+        def value(share: float) -> float:
+            return At(self._centre + share * ray, 0.0, 0.0)(form)[0]
+
+        if not -np.inf < value(0.0) * value(1.0) < 0:
+            return None
+        return self._centre + brentq(value, 0.0, 1.0, xtol=1e-30, disp=False) * ray
+
+    def _explore(self, guides: list[Form]) -> Iterator[Array]:
         """Some go in random directions, and some make one of the guides large."""
         count, rng = len(self._centre), self._rng
         moving = np.zeros(count)

@@ -205,6 +205,33 @@ def test_a_rewriting_passes_and_a_slip_in_it_does_not(name):
     assert not wrong.ok
 
 
+# A model's cost, and a cost with constraints that differs from it in one small or far place.
+NEARLY = {
+    "huber for abs": (cp.abs(x[0] - 5), cp.huber(x[0] - 5, 0.01) / 0.02 + 0.005),
+    "lifted huber for abs": (cp.abs(x[0] - 5), t**2 / 0.02 + cp.abs(x[0] - 5 - t) + 0.005),
+    "hyperbola for abs": (cp.abs(x[0] - 5), cp.norm(cp.hstack([x[0] - 5, 1e-3]))),
+    "rounded tip": (cp.norm(x - 7), cp.norm(cp.hstack([x - 7, 0.01]))),
+    "beside a large cost": (
+        cp.huber(x[0]) + 1e6 * (x[1] ** 2 + 1),
+        t**2 + 2.5 * cp.abs(x[0] - t) + 1e6 * (x[1] ** 2 + 1),
+    ),
+    "limit on exp": (0, 0, cp.exp(x[0]) <= 1e20),
+    "limit inside a term": (
+        cp.abs(x[0] - 9),
+        partial_optimize(minimize(t, t >= x[0] - 9, t >= 9 - x[0], t <= 1e3), [t]),
+    ),
+    "slack with no room": (0, 0, t >= 1e-6, t <= 0),
+}
+
+
+@pytest.mark.parametrize("name", NEARLY)
+def test_a_difference_that_is_easy_to_miss_is_found(name):
+    (cost, own_cost, *constraints), base = NEARLY[name], cp.sum_squares(x - 1)
+    lesson = ap.Problem.from_cvxpy(minimize(base + cost)).explain()
+    found = lesson.check(minimize(base + own_cost, *constraints))
+    assert not found and re.search("it charges|it rules out", found.verdict), found
+
+
 def test_a_domain_is_a_constraint():
     lesson = ap.Problem.from_cvxpy(minimize(cp.power(t, 3) - 3 * t)).explain()
     found = lesson.check(minimize(cp.power(cp.abs(t), 3) - 3 * t))
