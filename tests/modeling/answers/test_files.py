@@ -71,21 +71,6 @@ def test_a_loaded_result_says_what_the_original_does(options, tmp_path):
         assert all(arrays[name].dtype.kind in "biufU" for name in arrays)
 
 
-def test_a_new_network_option_is_saved_with_no_more_ado(tmp_path, monkeypatch):
-    def spans(given):
-        return given and {name: np.array(pairs) for name, pairs in given.items()}
-
-    problem = rivers()
-    problem.solve(network=(own := ap.Network(2)))
-    with monkeypatch.context() as patch:
-        patch.setitem(network._CHECKS, "naps", spans)
-        own.naps = problem.result._schedule.network.naps = {"town": [(3, 5), (8, 9)]}
-        loaded = ap.load(problem.result.save(tmp_path / "naps.npz"))
-        assert loaded._schedule.network.naps["town"].tolist() == [[3, 5], [8, 9]]
-    with pytest.warns(UserWarning, match="options that this release lacks: naps"):
-        assert ap.load(tmp_path / "naps.npz").network.slot_width == 2
-
-
 def rewritten(tmp_path, edit=lambda header: None, save=np.savez, source=FIRST, **changes):
     """A copy of a file with an edited header and other arrays. None removes one."""
     with np.load(source) as file:
@@ -99,14 +84,23 @@ def rewritten(tmp_path, edit=lambda header: None, save=np.savez, source=FIRST, *
 
 def test_what_a_later_release_adds_is_harmless(tmp_path):
     def edit(header):
-        header["result"] |= {"method": "admm", "ticks": 5}
+        header["result"] |= {"method": "gossip", "ticks": 5}
         header["agents"][0]["home"] = "elsewhere"
 
-    more = {"learned/admm/rho": np.ones(3), "learned/restarted/memo": np.array("x"), "z": np.eye(2)}
+    more = {"learned/gossip/rho": np.ones(3), "learned/restarted/memo": np.array("x"), "z": np.eye(2)}
     odd = {"learned/restarted/weight": None, "learned/restarted/row_stretch": np.ones(9)}
     loaded = ap.load(rewritten(tmp_path, edit, np.savez_compressed, **more, **odd))
-    assert "admm result" in repr(loaded)
+    assert "gossip result" in repr(loaded)
     assert rivers().solve(start=loaded) == pytest.approx(140, rel=1e-5)
+
+
+def test_a_network_option_of_a_later_release_draws_a_warning(tmp_path):
+    def edit(header):
+        header["network"] |= {"outages": {"town": [[3, 5], [8, 9]]}, "naps": {"town": 2}}
+
+    with pytest.warns(UserWarning, match="options that this release lacks: naps. "):
+        loaded = ap.load(rewritten(tmp_path, edit))
+    assert loaded.network.outages["town"].tolist() == [[3, 5], [8, 9]]
 
 
 @pytest.mark.parametrize("method", ["restarted", "newton"])
