@@ -9,7 +9,7 @@ from asynppg.modeling.rendering.phrases import shorten
 
 _USUAL_RATE, _SLOW_RATE = 0.7, 0.1
 # The most `network_work` of a model that gets every choice, and of one that gets the main ones.
-MODERATE_WORK, LARGE_WORK = 1e9, 1e10
+MODERATE_WORK, LARGE_WORK = 1.6e9, 1.6e10
 
 
 class Choice(NamedTuple):

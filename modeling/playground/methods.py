@@ -10,16 +10,25 @@ from asynppg.modeling.playground.activity import EveryTick, Protocol, RoundTrips
 
 # Roughly the nanoseconds that the slots of one run may take.
 _RUN_WORK = 3e8
+# Those of drawing one agent's ticks in a slot, and those that Python adds to a round.
+_CLOCK_WORK, _ROUND_OVERHEAD = 60, 1e6
 
 
 def _gradient_work(form: StandardForm) -> float:
     """Roughly the nanoseconds of a slot, in which each agent makes a few gradient updates."""
-    return 4 * float(form.costs.work().sum() + form.local.costs.work().sum() + 2 * form.rows.nnz)
+    update = form.costs.work().sum() + form.local.costs.work().sum() + 2 * form.rows.nnz
+    return 4 * float(update) + _CLOCK_WORK * form.agent_count
 
 
 def _exact_prox_work(form: StandardForm) -> float:
     """An agent with rows of its own solves a small problem in each update."""
     return 300 * _gradient_work(form) + 2e6 if form.local.costs.size else _gradient_work(form)
+
+
+def _round_work(form: StandardForm) -> float:
+    """An agent minimizes its cost by a formula, or else by the local solver."""
+    iterates = form.local.costs.size or form.costs.smooth or form.costs.matrix is not None
+    return (100 if iterates else 2) * _gradient_work(form) + _ROUND_OVERHEAD
 
 
 class Method(NamedTuple):
@@ -33,6 +42,11 @@ class Method(NamedTuple):
     #: The fewest and the most slots that a run is allowed, and the nanoseconds of each.
     slots: tuple[int, int]
     slot_work: Callable[[StandardForm], float] = _gradient_work
+
+    @property
+    def label(self) -> str:
+        """Its name's first word, so that all controls fit in one row."""
+        return self.name.partition("_")[0]
 
     def slot_limit(self, form: StandardForm) -> int:
         """A round number, which is the same on every network."""
@@ -68,6 +82,26 @@ METHODS = (
         RoundTrips,
         ("answers", "answer"),
         (200, 200),
+    ),
+    Method(
+        "admm",
+        "ADMM",
+        "Each agent answers a price with its best x, under a penalty for changing its load. The "
+        "coordinator waits for all, and then moves the price by the imbalance.",
+        RoundTrips,
+        ("answers", "answer"),
+        (20, 200),
+        _round_work,
+    ),
+    Method(
+        "dual_decomposition",
+        "Dual decomposition",
+        "Each agent answers a price with its best x, whatever its last answer was. The "
+        "coordinator waits for all, and then moves the price by the imbalance.",
+        RoundTrips,
+        ("answers", "answer"),
+        (20, 200),
+        _round_work,
     ),
 )
 

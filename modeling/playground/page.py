@@ -74,7 +74,7 @@ def _runs(subject: Subject) -> dict[str, Any]:
     ]
     shown = [(c.title, c.key, [choice.label for choice in c.choices], c.first) for c in controls]
     applies = next((run["setting"][-1] for run in runs if "refusal" not in run), 0)
-    shown.append(("Method", "m", [method.name for method in METHODS], METHODS[applies].name))
+    shown.append(("Method", "m", [method.label for method in METHODS], METHODS[applies].label))
     return {
         "controls": [
             {"title": title, "key": key, "choices": labels, "first": labels.index(first)}

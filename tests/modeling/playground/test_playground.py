@@ -224,6 +224,17 @@ def test_newtons_agents_act_once_a_round_trip_and_wait_for_the_slow_one(show, ma
         assert_shown(screen.numbers(".price"), [prices[end]] * 5)
 
 
+@pytest.mark.parametrize("method", ["admm", "dual_decomposition"])
+def test_a_baselines_agents_answer_the_price_that_they_hold(show, market_page, method):
+    screen, problem = show(market_page), demos.market().problem
+    screen.choose("5", "2", "UC 2", method.removesuffix("_decomposition"))
+    assert screen.solve_as_shown(problem).status == "optimal"
+    for each in problem.trace(8, method=method).slots:
+        screen.press(*["PageDown"] * (1 + each.waited))
+        assert_shown(screen.numbers(".price"), [each.price[0]] * 5)
+        assert_shown(screen.numbers(".value"), each.state)
+
+
 def test_play_pause_and_the_other_buttons(show, market_page):
     screen = show(market_page)
     tab = screen.tab
@@ -376,7 +387,7 @@ def test_the_command_takes_a_file_and_refuses_bad_input(one_network, tmp_path, m
         assert main(["playground", *words]) == 2 and message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("method", ["paper", "newton"])
+@pytest.mark.parametrize("method", ["paper", "newton", "admm", "dual"])
 def test_late_and_lost_messages_are_those_of_a_solve(show, market_page, method):
     screen, problem = show(market_page), demos.market().problem
     screen.choose("5", "2", "none", method)
