@@ -41,11 +41,15 @@ figure img { width: 44em; max-width: 100% }
 figcaption { font-size: 0.9em; color: #555 }
 .summary { display: flex; flex-wrap: wrap; gap: 1em 3em }
 .summary > div { flex: 1 1 22em }
+.summary.wide > div { flex-basis: 100% }
+.summary.wide td:not(:last-child) { white-space: nowrap }
 .summary table { border-collapse: collapse; margin-top: 0.4em; font-size: 0.9em }
 .summary td { padding: 0.2em 1.2em 0.2em 0; border-top: 1px solid #8883; vertical-align: top }
 @media print { nav { display: none } body { font-size: 11pt; margin: 0 } }
 """
-_MOST_ROWS, _MOST_ENTRIES = 60, 24
+_MOST_ROWS, _MOST_AGENTS, _MOST_ENTRIES = 60, 20, 24
+# An entry below this share of an array's largest is what the solver left of a 0.
+_SPECK = 1e-10
 _RUN, _SOLUTION, _VERDICT = "The run", "The solution", "The result and its cross-check"
 
 
@@ -64,6 +68,7 @@ def _figures(result: Result) -> Iterator[str]:
 
 def _numbers(value: Array) -> str:
     """All entries of a small array, row by row. Of a large one, the first few and the range."""
+    value = np.where(np.abs(value) < _SPECK * np.abs(value).max(initial=0.0), 0.0, value)
     if value.ndim == 2 and value.size <= _MOST_ENTRIES:
         return "; ".join(map(_numbers, value))
     if value.size <= _MOST_ENTRIES:
@@ -75,7 +80,12 @@ def _numbers(value: Array) -> str:
 def _solution(declaration: Declaration) -> Iterator[str]:
     """The present values and prices, which are also the ones that the cross-check judges."""
     values = [
-        (party.name, variable.name(), str(variable.shape or ""), internals.dense_value(variable))
+        (
+            party.name,
+            variable.name(),
+            str(variable.shape or "scalar"),
+            internals.dense_value(variable),
+        )
         for party in declaration.parties
         for variable in party.variables
         if internals.stored_value(variable) is not None
@@ -111,8 +121,8 @@ def page(
     if figures := list(_figures(result)):
         parts[_RUN] = "\n".join(figures)
     if result.value is not None and np.isfinite(result.value):
-        tables = [html_table(*result.agents._table(_MOST_ROWS)), *_solution(declaration)]
-        parts[_SOLUTION] = f'<div class="summary">{"".join(tables)}</div>'
+        tables = [html_table(*result.agents._table(_MOST_AGENTS)), *_solution(declaration)]
+        parts[_SOLUTION] = f'<div class="summary wide">{"".join(tables)}</div>'
     parts[_VERDICT] = f'<div class="summary">{result._summary_html()}{verdict}</div>'
     heading = html.escape(one_line(title))
     links = "".join(f'<a href="#part{k}">{name}</a>' for k, name in enumerate(parts))

@@ -40,7 +40,8 @@ def clock(
     The shaded ticks at a slot's end are the delay: the next slot starts without word of the
     updates made in them. On a network with lag or loss, a line runs from the slot in which a
     message leaves to the one in which it arrives, and a cross marks one that is lost. Prices are
-    above an agent's updates, and its loads below.
+    above an agent's updates, and its loads below. Under a method that waits, an agent acts once
+    in a round trip, and only the messages that are waited for are drawn.
 
     Args:
         run: A solved `Problem`, or a `Result`.
@@ -52,7 +53,7 @@ def clock(
     count = _slot_count(found, slots)
     asked = np.arange(schedule.agent_count) if agents is None else find_agents(declaration, agents)
     shown = spread(asked, _MOST_AGENTS)
-    acts = np.array([schedule.clock(0, count, range(k, k + 1)).ravel() for k in shown])
+    acts, matters = _activity(found, count, shown)
     delays = np.zeros(count, dtype=int)
     known = schedule.delays(1, count)  # A cluster saw no delay after its last slot.
     delays[: len(known)] = known
@@ -80,7 +81,7 @@ def clock(
             Key(Patch(color=style.INK, alpha=_LATE_ALPHA, linewidth=0), "heard a slot late")
         )
     if not schedule.is_reliable:
-        keys += _draw_messages(ax, schedule, count, shown)
+        keys += _draw_messages(ax, schedule, matters, shown)
     style.legend(ax, keys)
     return ax
 
@@ -98,6 +99,23 @@ def _slot_count(run: Run, asked: int | None) -> int:
     if not known:
         raise ModelError("The run ended before its first slot, so it has no clock.")
     return known
+
+
+def _activity(run: Run, slots: int, agents: Array) -> tuple[Array, dict[int, Array]]:
+    """Who acts, by agent and tick. For each direction, whose message counts, by agent and slot."""
+    schedule, outcome = run.result._schedule, run.result._outcome
+    each = [range(k, k + 1) for k in agents.tolist()]
+    acts = np.array([schedule.clock(0, slots, one)[:, 0] for one in each], dtype=bool)
+    matters = {way: np.ones((len(agents), slots), dtype=bool) for way in (DOWN, UP)}
+    if trips := [trip for trip in (outcome.run.trips if outcome else ()) if trip.start < slots]:
+        newest = np.array([schedule.newest_heard(DOWN, slots, one)[:, 0] for one in each])
+    for trip in trips:
+        within, answered = slice(trip.start, trip.stop), schedule.answers(trip.start)[0][agents]
+        heard_for = (newest[:, within] >= trip.start).cumsum(axis=1)
+        acts[:, within] &= (heard_for == 1)[:, :, None] & (acts[:, within].cumsum(axis=2) == 1)
+        matters[DOWN][:, within] = heard_for == 0
+        matters[UP][:, within] = (heard_for > 1) & (np.arange(slots)[within] < answered[:, None])
+    return acts.reshape(len(agents), -1), matters
 
 
 def _draw_slots(ax: Axes, width: int, delays: Array, rows: int) -> None:
@@ -131,15 +149,19 @@ def _draw_updates(ax: Axes, acts: Array, late: Array, colours: list[str], half: 
     ax.add_collection(marks, autolim=False)
 
 
-def _draw_messages(ax: Axes, schedule: Schedule, slots: int, agents: Array) -> list[Key]:
+def _draw_messages(
+    ax: Axes, schedule: Schedule, matters: dict[int, Array], agents: Array
+) -> list[Key]:
     """A price falls towards its agent's row as it travels, and a load falls away from it."""
     width, lines, crosses, outages = schedule.network.slot_width, [], [], []
+    slots = matters[DOWN].shape[1]
     for row, agent in enumerate(agents.tolist()):
         one = range(agent, agent + 1)
         present = schedule.presence(0, slots, one)[:, 0]
         outages += [(slot * width, row) for slot in np.flatnonzero(~present)]
         for way, top, bottom in ((DOWN, row - 0.44, row - 0.15), (UP, row + 0.15, row + 0.44)):
-            for slot, late in enumerate(schedule.lateness(way, 0, slots, one)[:, 0].tolist()):
+            fates = schedule.lateness(way, 0, slots, one)[:, 0] * matters[way][row]
+            for slot, late in enumerate(fates.tolist()):
                 if late > 0:
                     lines.append([(slot * width, top), ((slot + late) * width, bottom)])
                 elif late < 0 and (way == DOWN or present[slot]):

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_choice
+from asynppg.backend.network.network import in_symbols
 from asynppg.backend.problem.form import Point
 from asynppg.modeling.plots import style
 from asynppg.modeling.solving.history import History
@@ -70,8 +71,8 @@ class Run:
 
     @property
     def caption(self) -> str:
-        delay = self.result._schedule.network.max_delay
-        caption = f"{self.result.method} method, H = {self.slot_width}, D = {delay}"
+        network = in_symbols(self.result._schedule.network, ", ")
+        caption = f"{self.result.method} method, {network}"
         return f"{caption}, warm start" if self.start.any() else caption
 
     @property

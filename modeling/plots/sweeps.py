@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from asynppg.backend.algorithms.solve import ALGORITHMS
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_choice
 from asynppg.modeling.plots import style
@@ -35,9 +36,10 @@ def sweep(table: Any, *, ax: Axes | None = None, unit: str = "slots") -> Axes:
     methods, networks = (list(dict.fromkeys(column)) for column in (method, network))
     ax = style.axes_or_new(ax, (max(7.0, 0.25 * len(networks) * (len(methods) + 1)), 4.2))
     is_optimal, keys, most = status == "optimal", [], 0
+    looks = list(dict.fromkeys([*ALGORITHMS, *methods]))  # A method looks the same in every plot.
     for number, name in enumerate(methods):
-        colour = style.PALETTE[number % len(style.PALETTE)]
-        marker = _MARKERS[number % len(_MARKERS)]
+        look = looks.index(name)
+        colour, marker = style.PALETTE[look % len(style.PALETTE)], _MARKERS[look % len(_MARKERS)]
         offset = _GROUP_WIDTH * ((number + 0.5) / len(methods) - 0.5)
         for place, label in enumerate(networks):
             if (own := (method == name) & (network == label)).any():

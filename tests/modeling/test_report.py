@@ -24,7 +24,8 @@ def solution_on_the_page(demand, path):
 
 def test_the_report_has_the_values_and_the_prices(tmp_path):
     text = solution_on_the_page(12.5, tmp_path)
-    assert float(re.search(r"\|plant\|p\|(.*?)\|", text)[1]) == pytest.approx(12.5, rel=1e-4)
+    output = re.search(r"\|plant\|p\|scalar\|(.*?)\|", text)[1]
+    assert float(output) == pytest.approx(12.5, rel=1e-4)
     assert float(re.search(r"\|p >= 12.5\|(.*?)\|", text)[1]) == pytest.approx(25, rel=1e-4)
     largest = re.search(r"\|<b>home\|<x>\|\(100,\)\|.*100 entries, from .* to (.*?)\)", text)[1]
     assert float(largest) == pytest.approx(99, rel=1e-4)

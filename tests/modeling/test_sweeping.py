@@ -172,6 +172,15 @@ def test_the_plot_shows_medians_ranges_and_failures():
     ax.figure.draw_without_rendering()
 
 
+def test_a_method_has_the_same_colour_in_every_plot():
+    table = dispatch(6).sweep(methods=["restarted", "admm"], verbose=False)
+    both, one = (
+        ap.plots.sweep(rows, ax=Figure().subplots()).get_legend().legend_handles
+        for rows in (table, table[1:])
+    )
+    assert both[0].get_color() != both[1].get_color() == one[0].get_color()
+
+
 def test_the_plot_refuses_other_input():
     table = dispatch(6).sweep()
     for given, unit, message in [

@@ -96,6 +96,15 @@ def test_the_clock_marks_updates_slots_and_delays():
     assert faint == {(3, 0), (3, 2), (5, 1), (7, 0), (7, 2)}
 
 
+@pytest.mark.parametrize("method", ["newton", "admm"])
+def test_the_clock_of_a_method_that_waits_has_one_update_for_each_round_trip(method):
+    problem = solved(traders(), method=method, network=ap.Network(3, 1, lag=2, loss=0.2))
+    ax = plots.clock(problem, ax=axes(), slots=problem.result.slots)
+    rows = [round(path.vertices[:4, 1].mean()) for path in drawn(ax, "updates")[0].get_paths()]
+    assert np.bincount(rows).tolist() == [each.updates for each in problem.result.agents.values()]
+    assert "lag = 2, loss = 0.2" in words(plots.prices(problem, ax=axes()))
+
+
 def test_states_end_at_the_optimum_that_the_paper_gives(market):
     ax, optimum = plots.states(market, ax=axes(), unit="ticks"), [0, 179.1, 55.51, 65.84, 57.75]
     courses = drawn(ax, "course")
