@@ -77,8 +77,9 @@ class _Lesson:
         alphabet = self._alphabet
         source = (
             f"This lesson follows Remark 1 of Wang and Hu's paper “{PAPER}”. Its algorithm, "
-            "Asyn-PPG, solves problems of one standard form, called P1:"
+            "Asyn-PPG, solves problems of one standard form, called P1"
         )
+        source += ":" if alphabet.form == "P1" else f" there and {alphabet.form} here:"
         meaning = alphabet.paragraph(
             "Agent $i$ decides the vector $x_i$, and $x$ stacks them all. Its cost has a smooth "
             "part $f_i$ and a convex rest $h_i$. Only the matrix $A$, with the columns $A_i$ for "
@@ -162,7 +163,9 @@ class _Lesson:
             if isinstance(step, Formulas):
                 words = [Heading("Formulas get their constants"), *words, *p1.formula_constants()]
             blocks += words
-        self._add("The standard form P1", blocks, self._export(translation.model))
+        self._add(
+            f"The standard form {self._alphabet.form}", blocks, self._export(translation.model)
+        )
 
     def _conflict(self, columns: Columns, found: Infeasible) -> Section:
         rows: list[list[Cell]] = []

@@ -75,7 +75,8 @@ class Alphabet:
     """Formulas are given in the paper's letters, and come out in those that this model leaves."""
 
     def __init__(self, declaration: Declaration) -> None:
-        self._taken = set(map(_letters, set(_names(declaration))))
+        given = set(_names(declaration))
+        self._taken = set(map(_letters, given))
         choices = _PAPERS | _LESSONS
         displaced = [symbol for symbol in choices if symbol in self._taken]
         self._taken.update(choices)
@@ -84,6 +85,10 @@ class Alphabet:
         self._symbols = {symbol: _typeset(symbol, name) for symbol, name in names.items()}
         #: The paper's symbols that had to give way, each with its stand-in.
         self.renamed = [(_typeset(s, s), self[s]) for s in displaced if s in _PAPERS]
+        #: What the standard form is called. A plant's power may well be named P1.
+        self.form = "P1"
+        if any(unicodedata.normalize("NFKC", name) in ("P1", "P_1") for name in given):
+            self.form = self.take(["SF", "Std"])
 
     def __getitem__(self, symbol: str) -> Math:
         return self._symbols[symbol]
@@ -108,7 +113,7 @@ class Alphabet:
         return prose.formula(text, self._symbols)
 
     def prose(self, text: str) -> list[str | Math]:
-        return prose.prose(text, self._symbols)
+        return prose.prose(text.replace("P1", self.form), self._symbols)
 
     def paragraph(self, text: str) -> Paragraph:
         return Paragraph(self.prose(text))

@@ -61,7 +61,7 @@ def _difference(first: Form, second: Form, share: float) -> Form:
 
 def _kinks(form: Form) -> list[Form]:
     """Forms that are 0 where a term bends most: its arguments, or two pieces' difference."""
-    found = []
+    found: list[Form] = []
     for term in terms_in(form):
         pairs = (plus(*pair, -1.0) for pair in itertools.combinations(term.arguments, 2))
         found += itertools.islice(pairs if term.kind == MAXIMUM else term.arguments, _MOST_KINKS)
@@ -282,7 +282,8 @@ class Comparison:
 
     def _judge_least_cost(self, x: Array) -> bool:
         """A solver is surer in a wide box, but leaves a narrow feature there for the box's edge."""
-        return any([self._judge_cheapest(x, width) for width in _WIDTHS])
+        judged = [self._judge_cheapest(x, width) for width in _WIDTHS]
+        return any(judged)
 
     def _judge_cheapest(self, x: Array, width: float) -> bool:
         """At its cheapest point near x, the reformulation's extra variables are at their best."""

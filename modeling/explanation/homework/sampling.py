@@ -95,7 +95,9 @@ class Search:
         """The feasible point nearest to where all forms are 0, as at the tip of a norm."""
         placed, centre, sizes = self._placed, self._centre, self._sizes
         slopes = np.array([_slope(form, centre, sizes) for form in forms])
-        values = np.nan_to_num([At(centre, 0.0, 0.0)(form)[0] for form in forms], posinf=0, neginf=0)
+        values = np.nan_to_num(
+            [At(centre, 0.0, 0.0)(form)[0] for form in forms], posinf=0, neginf=0
+        )
         tip = centre - sizes * np.linalg.lstsq(slopes, values, rcond=None)[0]
         if placed.surely_allows(tip):
             yield tip

@@ -79,3 +79,10 @@ def test_a_model_may_take_every_letter():
 def test_a_symbol_is_defined_before_it_is_used(build, symbol, definition):
     text = " ".join(str(build().explain()).replace("Proximal", "").split())
     assert symbol not in text[: text.index(definition)]
+
+
+def test_the_standard_form_gives_its_name_up_to_a_variable():
+    taken, free = (" ".join(str(town(name).explain()).split()) for name in ("P1", "P2"))
+    assert "called P1 there and SF here" in taken and "SF has no local constraints" in taken
+    assert taken.count("P1") == free.count("P2") + 1
+    assert "SF" not in free
