@@ -44,6 +44,7 @@ def test_every_member_of_what_a_user_holds_is_listed():
     held += [result, result.history, result.parameters, result.bound(), result.assumptions[0]]
     held += [Conflict((), (), 0.0), lesson, lesson.steps[0], lesson.check(problem.to_cvxpy())]
     held += [result.agents[problem.agents[0].name], Progress(0, 0.0, 0.0, 0.0, 0.0)]
+    held += [form := problem.standard_form(), form.agents[0]]
     for item in held:
         text = SECTIONS[type(item).__name__]
         for name in (name for name in dir(item) if not name.startswith("_")):
