@@ -97,8 +97,9 @@ def _with_plain_objective(problem: cp.Problem) -> cp.Problem:
     """CVXPY 1.9 fails on `partial_optimize` in an objective, but takes it in a constraint."""
     if not opaque_variables([problem.objective]):
         return problem
-    top = cp.Variable()
-    return cp.Problem(cp.Minimize(top), [problem.objective.expr <= top, *problem.constraints])
+    bound, goal = cp.Variable(), problem.objective
+    holds = goal.expr >= bound if isinstance(goal, cp.Maximize) else goal.expr <= bound
+    return cp.Problem(type(goal)(bound), [holds, *problem.constraints])
 
 
 def solve_standard_form(model: Model) -> tuple[Array, Array]:

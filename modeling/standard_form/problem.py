@@ -9,16 +9,14 @@ from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError
 from asynppg.backend.problem.form import Point
 from asynppg.modeling.rendering.phrases import counted
-from asynppg.modeling.solving.termination import describe_conflict
+from asynppg.modeling.solving.lookup import translate_or_refuse
 from asynppg.modeling.standard_form.agents import StandardAgent, StandardAgents
 from asynppg.modeling.standard_form.arguments import vector
 from asynppg.modeling.standard_form.functions import Gradient, Prox
-from asynppg.translators.canon.flattening import Flattening
 from asynppg.translators.compat import internals
 from asynppg.translators.compat.nesting import with_room
 from asynppg.translators.ir.declaration import Declaration
 from asynppg.translators.reductions.chain import Translation
-from asynppg.translators.reductions.conflicts import Infeasible
 
 
 class StandardProblem:
@@ -95,8 +93,4 @@ class StandardProblem:
 
 def standard_problem(declaration: Declaration, sign: float) -> StandardProblem:
     """`sign` is -1 if the user's objective is the negative of the declared cost."""
-    flattening = Flattening(declaration)
-    try:
-        return StandardProblem(Translation(flattening), sign)
-    except Infeasible as found:
-        raise ModelError(describe_conflict(flattening.after, found)[1]) from None
+    return StandardProblem(translate_or_refuse(declaration), sign)

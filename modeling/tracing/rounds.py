@@ -114,7 +114,9 @@ def round_tables(
     shown, is_admm = Selection(translation, agents, with_slacks=False), kind is ADMM
     title = f"{counted(len(rounds), 'round')} of {kind.title if is_admm else kind.title.lower()}"
     notes = ["The coordinator sends the price, and waits for every agent's answer."]
-    notes.append(f"Unless {kind.options[0]}= fixes it, {kind.options[0]} adapts as the run goes on.")
+    notes.append(
+        f"Unless {kind.options[0]}= fixes it, {kind.options[0]} adapts as the run goes on."
+    )
     yield Table(
         f"{title} from x = 0, with {in_symbols(schedule.network)}",
         _ADMM if is_admm else _DUAL,

@@ -40,7 +40,9 @@ class Trace:
         method: The name of the method that ran.
     """
 
-    def __init__(self, method: str, slots: Sequence[Slot | Trip | Round], tables: Iterable[Table]) -> None:
+    def __init__(
+        self, method: str, slots: Sequence[Slot | Trip | Round], tables: Iterable[Table]
+    ) -> None:
         self.method, self._tables = method, tuple(tables)
         self.slots: tuple[Any, ...] = tuple(slots)
 

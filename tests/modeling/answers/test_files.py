@@ -87,7 +87,11 @@ def test_what_a_later_release_adds_is_harmless(tmp_path):
         header["result"] |= {"method": "gossip", "ticks": 5}
         header["agents"][0]["home"] = "elsewhere"
 
-    more = {"learned/gossip/rho": np.ones(3), "learned/restarted/memo": np.array("x"), "z": np.eye(2)}
+    more = {
+        "learned/gossip/w": np.ones(3),
+        "learned/restarted/memo": np.array("x"),
+        "z": np.eye(2),
+    }
     odd = {"learned/restarted/weight": None, "learned/restarted/row_stretch": np.ones(9)}
     loaded = ap.load(rewritten(tmp_path, edit, np.savez_compressed, **more, **odd))
     assert "gossip result" in repr(loaded)

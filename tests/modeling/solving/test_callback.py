@@ -10,7 +10,9 @@ from cluster_support import dispatch, point
 
 import asynppg as ap
 
-METHODS = pytest.mark.parametrize("method", ["restarted", "newton", "paper"])
+METHODS = pytest.mark.parametrize(
+    "method", ["restarted", "newton", "paper", "admm", "dual_decomposition"]
+)
 pytestmark = pytest.mark.filterwarnings("ignore:.*was stopped at")
 
 
@@ -36,7 +38,7 @@ def test_a_true_answer_stops_the_solve_at_that_check(method):
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt, SystemExit])
-@pytest.mark.parametrize("method", ["restarted", "newton"])
+@pytest.mark.parametrize("method", ["restarted", "newton", "admm"])
 def test_an_error_in_it_loses_nothing(method, error):
     def fail(progress):
         if progress.slots >= 12:

@@ -398,6 +398,15 @@ def test_a_term_that_holds_a_problem():
     assert u.value is None
 
 
+def test_a_maximized_term_that_holds_a_problem():
+    x, u = cp.Variable(), cp.Variable()
+    inner = cp.Problem(cp.Maximize(-cp.abs(u) - cp.square(u - x)))
+    term = cp.transforms.partial_optimize.partial_optimize(inner, [u])
+    model = cp.Problem(cp.Maximize(term), [x >= 2])
+    assert reference.run(model, "CLARABEL", tight=False) == "optimal"
+    assert x.value == pytest.approx(2)
+
+
 def test_names_stay_text():
     name = "<script>$x_1$ & co</script>"
     x = cp.Variable(name=name)
