@@ -48,7 +48,7 @@ figcaption { font-size: 0.9em; color: #555 }
 @media print { nav { display: none } body { font-size: 11pt; margin: 0 } }
 """
 _MOST_ROWS, _MOST_AGENTS, _MOST_ENTRIES = 60, 20, 24
-# An entry below this share of an array's largest is what the solver left of a 0.
+# An entry below this share of both 1 and its array's largest is what the solver left of a 0.
 _SPECK = 1e-10
 _RUN, _SOLUTION, _VERDICT = "The run", "The solution", "The result and its cross-check"
 
@@ -68,7 +68,8 @@ def _figures(result: Result) -> Iterator[str]:
 
 def _numbers(value: Array) -> str:
     """All entries of a small array, row by row. Of a large one, the first few and the range."""
-    value = np.where(np.abs(value) < _SPECK * np.abs(value).max(initial=0.0), 0.0, value)
+    speck = _SPECK * min(np.abs(value).max(initial=0.0), 1.0)
+    value = np.where(np.abs(value) < speck, 0.0, value)
     if value.ndim == 2 and value.size <= _MOST_ENTRIES:
         return "; ".join(map(_numbers, value))
     if value.size <= _MOST_ENTRIES:

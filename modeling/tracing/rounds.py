@@ -113,10 +113,12 @@ def round_tables(
 ) -> Iterator[Table]:
     shown, is_admm = Selection(translation, agents, with_slacks=False), kind is ADMM
     title = f"{counted(len(rounds), 'round')} of {kind.title if is_admm else kind.title.lower()}"
-    notes = ["The coordinator sends the price, and waits for every agent's answer."]
-    notes.append(
-        f"Unless {kind.options[0]}= fixes it, {kind.options[0]} adapts as the run goes on."
-    )
+    notes = [
+        "The coordinator sends the price, and waits for every agent's answer.",
+        "Unless rho= fixes it, rho changes now and then, and the next price takes the new step."
+        if is_admm
+        else "Unless step= fixes it, the step adapts in each round.",
+    ]
     yield Table(
         f"{title} from x = 0, with {in_symbols(schedule.network)}",
         _ADMM if is_admm else _DUAL,

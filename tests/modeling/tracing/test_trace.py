@@ -272,7 +272,7 @@ def test_a_baselines_rounds_are_those_of_a_solve_and_follow_the_printed_rules(
     end, form = last.number + last.waited, problem.standard_form()
     problem.solve(method=method, network=network, tol=0, max_slots=end, history="slots")
     price = multiplier = np.zeros(form.A.shape[0])
-    for each in trace.slots:
+    for count, each in enumerate(trace.slots, 1):
         form.assign(each.state, each.price)
         for variable in problem.variables():
             recorded = problem.result.history.values(variable)[each.number + each.waited]
@@ -283,7 +283,7 @@ def test_a_baselines_rounds_are_those_of_a_solve_and_follow_the_printed_rules(
         multiplier = multiplier + move
         assert each.multiplier == pytest.approx(multiplier)
         price = each.next_price
-        if method != "admm" or not np.any(each.rho != trace.slots[0].rho) and each.number < 5:
+        if method != "admm" or count < 5:  # Then rho is rebalanced.
             assert price == pytest.approx(multiplier + move * (method == "admm"))
     assert ("spent waiting" in str(trace)) == bool(network.lag)
 
