@@ -62,10 +62,14 @@ def _difference(first: Form, second: Form, share: float) -> Form:
 def _kinks(form: Form) -> list[Form]:
     """Forms that are 0 where a term bends most: its arguments, or two pieces' difference."""
     found: list[Form] = []
-    for term in terms_in(form):
+    terms = terms_in(form)
+    seen = set(terms)
+    for term in terms:  # It grows by the inner ones, each of which may stand in many places.
         pairs = (plus(*pair, -1.0) for pair in itertools.combinations(term.arguments, 2))
         found += itertools.islice(pairs if term.kind == MAXIMUM else term.arguments, _MOST_KINKS)
-        found += [kink for argument in term.arguments for kink in _kinks(argument)]
+        for argument in term.arguments:
+            terms += [inner for inner in terms_in(argument) if inner not in seen]
+            seen.update(terms_in(argument))
     return list({fingerprint(kink): kink for kink in found if coordinates(kink)}.values())
 
 
