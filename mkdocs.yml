@@ -60,6 +60,7 @@ nav:
       - Check homework: homework.md
       - Play runs in class: playground.md
       - Run on a cluster: cluster.md
+      - Keep data on the workers: remote.md
   - Reference:
       - API: api.md
       - Docstrings: docstrings.md

@@ -38,7 +38,6 @@ _SYNONYMS = {
     **dict.fromkeys(["constraints", "couplings"], "coupling"),
     **dict.fromkeys(["cost", "objective", "shared_costs"], "shared_cost"),
 }
-_WITH_LOCAL_AGENTS = "Call its build function here, on data that you may see, for an ordinary agent"
 
 
 class Problem:
@@ -192,7 +191,7 @@ class Problem:
     @with_room
     def standard_form(self) -> StandardProblem:
         """P1 in the user's units, with each agent's gradient and prox. It needs no solve."""
-        self._declaration.require_local("standard_form()", _WITH_LOCAL_AGENTS)
+        self._declaration.require_local("standard_form()")
         return standard_problem(self._declaration, self._sign)
 
     @with_room
@@ -238,7 +237,7 @@ class Problem:
             method: As in `solve`. A trace of "newton" shows its round trips.
             agents: The names of those to follow. By default the first few.
         """
-        self._declaration.require_local("trace()", _WITH_LOCAL_AGENTS)
+        self._declaration.require_local("trace()")
         network, is_given = self._network_or_last(network)
         with notice_of_long_compilation():
             return tracing.trace(
@@ -303,7 +302,7 @@ class Problem:
         """
         from asynppg.modeling.playground.page import playground_page
 
-        self._declaration.require_local("playground()", _WITH_LOCAL_AGENTS)
+        self._declaration.require_local("playground()")
         target = _writable(path, "playground")
         page = playground_page(self._declaration, self._sign)
         target.write_text(page, encoding="utf-8", errors="xmlcharrefreplace")

@@ -26,7 +26,7 @@ _GAVE_UP = (Reason.STALLED, Reason.DIVERGED, Reason.INACCURATE)
 
 
 def _first_thought(
-    form: StandardForm, settings: Settings, newton_ran_last: bool = False
+    form: StandardForm, settings: Settings, has_sites: bool, newton_ran_last: bool = False
 ) -> tuple[int, str]:
     """How many of Asyn-PPG's slots Newton's method may cost if it is to come first, and why."""
     limits = settings.limits
@@ -38,18 +38,18 @@ def _first_thought(
         return _HARD_SLOTS, "the agents have constraints or composite terms with no direct prox"
     if form.has_data_terms:
         return _HARD_SLOTS, "the agents' costs are sums over data"
-    if form.peers.seats:
+    if has_sites:
         return _HARD_SLOTS, "it needs the fewest round trips to remote agents"
     if newton_ran_last:
         return _HARD_SLOTS, "it gave the last answer to this model"
     return 0, "each agent's prox has a direct formula"
 
 
-def likely_method(form: StandardForm | None, settings: Settings) -> str:
+def likely_method(form: StandardForm | None, settings: Settings, *, has_sites: bool = False) -> str:
     """The name of the method that a solve tries first, unless its work is out of reach."""
     if settings.method != AUTO:
         return settings.method
-    return Newton.name if form and _first_thought(form, settings)[0] else Restarted.name
+    return Newton.name if form and _first_thought(form, settings, has_sites)[0] else Restarted.name
 
 
 class Chooser:
@@ -107,7 +107,9 @@ class Chooser:
 
     def first(self) -> Algorithm:
         form, newton_ran_last = self._form, Newton.name in self._start.learned
-        slots, self.why = _first_thought(form, self._settings, newton_ran_last)
+        slots, self.why = _first_thought(
+            form, self._settings, bool(form.peers.seats), newton_ran_last
+        )
         if slots:
             pace = (
                 form.costs.work().sum()

@@ -40,6 +40,8 @@ class Resident:
     With a `worker`, which is a name or an address, the site may live nowhere else.
     """
 
+    arrival: Arrival
+
     def __init__(
         self,
         client: Client,
@@ -140,7 +142,9 @@ class Resident:
                 if isinstance(error, KilledWorker)
                 else "Each worker needs the same asynppg, and any Future among the arguments."
             )
-            raise ClusterError(f"The cluster could not build {self.label}: {error}. {advice}") from error
+            raise ClusterError(
+                f"The cluster could not build {self.label}: {error}. {advice}"
+            ) from error
 
     def _homeless(self) -> str:
         waited = f"within {assignment.WAIT_SECONDS:g} s"

@@ -132,6 +132,8 @@ def describe(declaration: Declaration) -> str:
     for party in declaration.parties[:_MOST_LISTED]:
         owned = [f"{v.name()} {v.shape or ''}".strip() for v in party.variables]
         counts = (party.members or 1, len(party.costs), len(party.constraints))
+        if outline := party.outline:
+            counts = (outline.members or 1, outline.terms, outline.constraints)
         shown = ", ".join(_abridged(owned, _MOST_VARIABLES))
         rows.append([party.name, *(f"{count:,}" for count in counts), shown])
     notes = []

@@ -100,4 +100,5 @@ class Explanation(_Printable):
                 for those that you neither reuse nor match in name and shape.
             tol: The bound on the relative difference between two optimal values.
         """
+        self._declaration.require_local("check()")
         return check(self._declaration, self._sign, problem, variables, tol)

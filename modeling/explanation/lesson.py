@@ -9,7 +9,7 @@ import numpy as np
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.problem.form import StandardForm
-from asynppg.modeling.explanation import methods, update
+from asynppg.modeling.explanation import methods, outlines, update
 from asynppg.modeling.explanation.columns import Columns
 from asynppg.modeling.explanation.declared import Declared
 from asynppg.modeling.explanation.definitions import Definitions
@@ -68,7 +68,11 @@ class _Lesson:
         return Section(title, self._definitions.inserted(blocks, label))
 
     def _add(self, title: str, blocks: Sequence[Block], export: Callable[[], cp.Problem]) -> None:
-        self._stages.append(Stage(len(self._stages) + 1, self._section(title, blocks), export))
+        def pooled() -> cp.Problem:
+            self._declaration.require_local("to_cvxpy()")
+            return export()
+
+        self._stages.append(Stage(len(self._stages) + 1, self._section(title, blocks), pooled))
 
     def _export(self, model: Model) -> Callable[[], cp.Problem]:
         return functools.partial(_signed, model, self._sign)
@@ -116,7 +120,8 @@ class _Lesson:
         if self._sign < 0:
             opening += " The model maximizes, so the costs here are its terms with the sign turned."
         agents, problem = self._declared.agents(), self._whole.display()
-        return [Paragraph([opening]), agents, Paragraph([solves]), problem]
+        remote = outlines.blocks(self._declaration, self._alphabet)
+        return [Paragraph([opening]), agents, *remote, Paragraph([solves]), problem]
 
     def _tell(self, step: Step | Flattening) -> None:
         blocks: list[Block] = [self._alphabet.paragraph(step.reason), self._whole.display()]
@@ -221,7 +226,9 @@ class _Lesson:
         p1 = P1(self._whole, told, Statements(columns, translation.model), form)
         self._standard_form(translation, p1)
         runs = update.blocks(p1, schedule.network)
-        runs += methods.blocks(self._alphabet, form, schedule, result, has_network)
+        runs += methods.blocks(
+            self._alphabet, form, schedule, result, has_network, bool(declaration.remote)
+        )
         closing = [
             self._assumptions(translation, p1, schedule, _shown_feasible(result, form)),
             self._section("What each agent runs", runs),

@@ -40,6 +40,8 @@ class Setting(NamedTuple):
     schedule: Schedule
     #: That of the last solve, if it ran on this network.
     result: Result | None
+    #: Whether some agents are on workers, so that `form` lacks their costs.
+    has_remote: bool
 
     def value(self, symbol: str, value: float) -> Math:
         return n.related(self.alphabet.formula(symbol), "=", n.number(value, 4))
@@ -65,7 +67,7 @@ def _paper(setting: Setting) -> list[Block]:
         ),
     ]
     given = setting.result.parameters if setting.result else None
-    if given is None and min(form.rows.shape) > _LARGEST_NORM:
+    if given is None and (setting.has_remote or min(form.rows.shape) > _LARGEST_NORM):
         return [*blocks, Paragraph(["A solve with that method finds the constants."])]
     try:
         slots = default_max_slots(setting.layout, setting.schedule, True)
@@ -97,7 +99,11 @@ def _restarted(setting: Setting) -> list[Block]:
         ("1/η = P_{i,m} (L + 1/τ)", ""),
     )
     values: list[str | Math] = [setting.value("γ", rule.at_hub().damping)]
-    if not rule.is_relayed and len(subproblem.rate) and subproblem.column_norm.any():
+    if (
+        not (rule.is_relayed or setting.has_remote)
+        and len(subproblem.rate)
+        and subproblem.column_norm.any()
+    ):
         steps = rule.fraction / (weight * subproblem.column_norm[subproblem.column_norm > 0])
         rates = extent(weight * subproblem.rate, 3)
         values += [*alphabet.prose(", and a run starts with $ρ$ = "), *rates]
@@ -105,7 +111,7 @@ def _restarted(setting: Setting) -> list[Block]:
     closing = ". Each row has its own $ρ$, and restarts rebalance $ρ$ against $τ$."
     if len(layout.slack_rows):
         closing += " Slacks and lifted variables with a prox are stepped exactly, with their price."
-    if layout.form.local.costs.size:
+    if layout.form.local.costs.size or setting.has_remote:
         closing += (
             " An agent does not solve its own small problem on every tick: it keeps prices for its "
             "own rows, which no one else hears, so its prox is inexact until they settle."
@@ -176,7 +182,7 @@ def _choice(setting: Setting, has_network: bool) -> tuple[str, Line]:
         rest = f", since {result.method_reason}." if result.method_reason else "."
     else:
         settings = Settings(AUTO, Limits(DEFAULT_TOL, None), has_network=has_network)
-        method = likely_method(setting.form, settings)
+        method = likely_method(setting.form, settings, has_sites=setting.has_remote)
         verb = f"{'On this' if has_network else 'With no'} network, solve() first tries"
         rest = ", unless its matrices would be too costly." if method == "newton" else "."
     return method, [f"{verb} {ALGORITHMS[method].title} (method='{method}'){rest}"]
@@ -188,11 +194,12 @@ def blocks(
     schedule: Schedule,
     result: Result | None,
     has_network: bool,
+    has_remote: bool,
 ) -> list[Block]:
     """The paper's method, and then the one that a solve would use."""
     ran_here = result and result.slots and have_same_options(result.network, schedule.network)
     layout = arrange(form, exact_slacks=True)
-    setting = Setting(alphabet, form, layout, schedule, result if ran_here else None)
+    setting = Setting(alphabet, form, layout, schedule, result if ran_here else None, has_remote)
     method, choice = _choice(setting, has_network)
     own = [] if method == "paper" else _METHODS[method](setting)
     paper = [Heading("The paper's prices and steps"), *_METHODS["paper"](setting)]

@@ -14,6 +14,7 @@ from asynppg.modeling.explanation.columns import Unknown, distinct
 from asynppg.modeling.explanation.formulas.alphabet import Alphabet
 from asynppg.modeling.explanation.formulas.functions import WITH_BOX
 from asynppg.modeling.explanation.formulas.symbol_table import Group, Source
+from asynppg.modeling.explanation.outlines import ELSEWHERE
 from asynppg.modeling.explanation.statements import CLIP, FIXED, Rule, Statements
 from asynppg.modeling.explanation.terms import LOCAL_SOLVE, Summand
 from asynppg.modeling.explanation.whole_problem import WholeProblem
@@ -94,6 +95,10 @@ class P1:
             self.symbol_table.declaration.agent_name(agents[0]) if len(agents) == 1 else "several"
         )
 
+    def is_remote(self, agents: Array) -> bool:
+        declaration = self.symbol_table.declaration
+        return declaration.party_of(agents[0]) in declaration.remote
+
     def prox_parts(self, sources: Sequence[Source], agents: Array | None = None) -> list[Summand]:
         """All summands as the solver has them. Local rows are among them, with no formula."""
         rules = (rule for source in sources for rule in self.solved.local_rules(source, agents))
@@ -150,7 +155,9 @@ class P1:
         unshown, rows = self.solved.unshown_holders(smooth=False), []
         for label, unknowns, _, summands, agents in holdings:
             cells: list[Cell] = [[label], _proxes(summands, len(unknowns)), [], []]
-            if agents is not None:
+            if agents is not None and self.is_remote(agents):
+                cells[1] = [[ELSEWHERE]]
+            elif agents is not None:
                 cells[2:] = [[extent(values[agents])] for values in (self.lipschitz, self.mu)]
                 if np.isin(agents, unshown).any():
                     cells[1] = [["not shown"]]

@@ -80,7 +80,7 @@ class Statements:
         self.columns, self.model = columns, model
         self._term_sources = [columns.source_of[term.origin] for term in model.terms]
         self._term_owners = [term.owners(model.owner)[0] for term in model.terms]
-        self._term_spans = [term.spans_agents(model.owner) for term in model.terms]
+        self._term_spans = [~model.is_local(term) for term in model.terms]
         self._coupling, self._local = (
             _Table(rows, columns.source_of[rows.origin], rows.owners(model.owner)[0])
             for rows in (model.rows, model.local)

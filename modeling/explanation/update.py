@@ -6,6 +6,7 @@ import numpy as np
 
 from asynppg.backend.network.network import Network
 from asynppg.modeling.explanation.columns import Unknown, distinct
+from asynppg.modeling.explanation.outlines import ELSEWHERE
 from asynppg.modeling.explanation.standard_form import P1
 from asynppg.modeling.explanation.statements import CLIP, FIXED
 from asynppg.modeling.explanation.terms import Summand
@@ -120,7 +121,16 @@ class _Updates:
         """Unknowns whose prox has no short formula go through it together."""
         steps: list[Math] = []
         joint: dict[Math, Math] = {}
+        charged: list[Line] = []
         for unknown in unknowns:
+            if (
+                unknown.kind == "variable"
+                and unknown.source.group
+                and unknown.source.group.is_remote
+            ):
+                price = a.typeset(self.direction(unknown))
+                charged.append([f"a step {ELSEWHERE}, with ", unknown.symbol, " priced at ", price])
+                continue
             moved = self._moved(unknown)
             if (prox := self._prox(unknown, moved)) is None:
                 joint[unknown.symbol] = a.typeset(moved)
@@ -129,7 +139,7 @@ class _Updates:
         if joint:
             prox = n.call(self._formula("prox_{η h_i}"), *joint.values())
             steps.insert(0, n.related(n.together(list(joint)), "←", prox))
-        return [[step] for step in steps]
+        return [*charged, *([step] for step in steps)]
 
     def table(self) -> Table:
         p1, groups = self._p1, self._p1.symbol_table.groups

@@ -1,6 +1,6 @@
 """The whole problem as one display, which each step of a lesson rewrites a part of."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from asynppg.backend.common.arrays import Array
 from asynppg.modeling.explanation.columns import Unknown, distinct
@@ -86,7 +86,13 @@ class WholeProblem:
     def costs(self, group: Group) -> list[Cost]:
         """The linear ones come last, once the translator has gathered them by variable."""
         sources = sorted(group.sources, key=lambda source: source.role == "attribute")
-        return [cost for source in sources for cost in self.wording[source].costs]
+        costs = [cost for source in sources for cost in self.wording[source].costs]
+        return [self._private_cost(group), *costs] if group.is_remote else costs
+
+    def _private_cost(self, group: Group) -> Cost:
+        name = self._numbered("R", group, lambda other: other.is_remote)
+        arguments = self._arguments(group)
+        return Cost(n.call(name, *arguments) if arguments else name, group.is_indexed, False)
 
     def _conditions(self, group: Group) -> list[Math]:
         found = [part for source in group.sources for part in self.wording[source].local]
@@ -99,13 +105,16 @@ class WholeProblem:
             return [*symbols[: _MOST_ARGUMENTS - 2], n.DOTS]
         return symbols
 
-    def _set_name(self, group: Group) -> Math:
+    def _numbered(self, letter: str, group: Group, has_one: Callable[[Group], object]) -> Math:
         groups = self._symbol_table.groups
         indices = [n.number(groups.index(group) + 1)]
         if group.is_indexed:
-            is_alone = not any(self._conditions(other) for other in groups if other is not group)
+            is_alone = not any(has_one(other) for other in groups if other is not group)
             indices = [group.index] if is_alone else [*indices, group.index]
-        return n.subscript(self._symbol_table.alphabet["Ω"], n.listed(indices))
+        return n.subscript(self._symbol_table.alphabet[letter], n.listed(indices))
+
+    def _set_name(self, group: Group) -> Math:
+        return self._numbered("Ω", group, self._conditions)
 
     def indicator(self, group: Group) -> Math | None:
         """That of the group's set, if it has one."""

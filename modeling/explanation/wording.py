@@ -109,7 +109,7 @@ def with_sets_as_read(model: Model, read: Model) -> Model:
     def kept(rows: Rows, *, local: bool) -> Rows:
         says_something = np.isfinite(rows.lower) | np.isfinite(rows.upper)
         says_something &= np.diff(rows.body.starts) > 0
-        is_local = np.equal(*rows.owners(read.owner))
+        is_local = read.is_local(rows)
         return rows.take(np.flatnonzero(says_something & (is_local == local)))
 
     return replace(

@@ -80,6 +80,7 @@ class Run:
         return len(self.history) > 1
 
     def require_states(self) -> None:
+        self.translation.model.declaration.require_local("This plot", "error() needs no states")
         if not self.has_states:
             raise ModelError(
                 "This run recorded no states, as with history='none', a very large model or a "

@@ -181,6 +181,9 @@ def _causes(translation: Translation) -> Iterator[tuple[str, Array]]:
 def _convexity(translation: Translation, mu: Array) -> tuple[bool | None, list[str]]:
     declaration, unexplained = translation.model.declaration, mu == 0
 
+    remote = declaration.first_agents[list(declaration.remote)]
+    unexplained[remote] = False
+
     def whom(agents: Array) -> Names:
         return Names(name_some(declaration, agents, 3))
 
@@ -196,6 +199,8 @@ def _convexity(translation: Translation, mu: Array) -> tuple[bool | None, list[s
     if unexplained.any():
         rest = ", whose cost is curved, but by no least amount that could be established."
         return None, ["no $μ_i$ above 0 is known for ", whom(np.flatnonzero(unexplained)), rest]
+    if len(remote):
+        return None, ["the costs of ", whom(remote), " stay on workers."]
     for step in translation.steps:
         if isinstance(step, Formulas) and len(step.trusted):
             given = ". They could not be confirmed on the box, and are taken on trust."
@@ -215,6 +220,8 @@ def _qualification(
     form, no_point = translation.form, "no point meets all the constraints."
     if feasible is False:
         return False, [no_point]
+    if translation.model.declaration.remote:
+        return None, ["it rests on the sets of remote agents, which stay on their workers."]
     if _has_zero_inside(form.costs) and _has_zero_inside(form.local.costs):
         return True, ["$x = 0$ meets $A x = 0$ and lies inside every agent's set."]
     if feasible and not form.A.shape[0]:

@@ -165,6 +165,7 @@ class Result:
     @cached_property
     def _reference(self) -> tuple[Array, Array]:
         assert self._translation is not None
+        self._answer.declaration.require_local("The centralized solution")
         return solve_standard_form(self._translation.model)
 
     def bound(self, slots: ArrayLike | None = None) -> Bound:
@@ -177,7 +178,6 @@ class Result:
             raise ModelError(
                 "Theorem 1 bounds a run of method='paper'. Solve with that method first."
             )
-        self._answer.declaration.require_local("bound()", "Theorem 1 needs the pooled solution")
         if slots is None and self.history is not None:
             slots = self.history.slots
         slots = np.asarray(slots)

@@ -51,7 +51,7 @@ def solve_declaration(
         translation = Translation(flattening, earlier, tol, is_literal=is_literal)
         start = choose_start(given, memory, translation, settings.method)
         form, deadline = translation.form, settings.limits.deadline
-        method = likely_method(form, settings)
+        method = likely_method(form, settings, has_sites=bool(declaration.remote))
         # After a feasible solve, the run itself finds the rare conflict at less cost.
         is_screened = ALGORITHMS[method].is_screened and not earlier
         if is_screened and (empty := find_empty_set(form, deadline)):

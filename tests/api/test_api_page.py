@@ -19,7 +19,7 @@ SECTIONS = dict(zip(_PARTS[1::2], _PARTS[2::2]))
 def assert_has_signature(text, name, function):
     written = re.search(rf"`{name}\((.*?)\)`", text)
     assert written, f"{name}() is missing"
-    listed = re.findall(r"(?:^|, )([A-Za-z]\w*)", written[1])
+    listed = re.findall(r"(?:^|, )\*?([A-Za-z]\w*)", written[1])
     parameters = inspect.signature(function).parameters.values()
     assert listed == [each.name for each in parameters if each.kind is not each.VAR_KEYWORD], name
 

@@ -13,6 +13,8 @@ from asynppg.backend.common.errors import ModelError
 from asynppg.translators.ir.labels import Labels, label_text
 from asynppg.translators.ir.naming import brief
 
+_BUILD_HERE = "For an ordinary agent, call its build function here, on data that you may see"
+
 
 class Outline(NamedTuple):
     """All that is told of a remote agent."""
@@ -105,7 +107,7 @@ class Declaration:
         """The remote parties, by number."""
         return {number: party for number, party in enumerate(self.parties) if party.outline}
 
-    def require_local(self, subject: str, instead: str) -> None:
+    def require_local(self, subject: str, instead: str = _BUILD_HERE) -> None:
         """Refuse what needs the whole model in this process."""
         for party in self.remote.values():
             raise ModelError(

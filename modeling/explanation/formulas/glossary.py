@@ -103,7 +103,11 @@ class Glossary:
         if len(source.items) == 1:
             return self.variable(source.items[0])
         if source not in self._stems_of_sources:
-            name = stem([v.name() if is_named(v) else "" for v in source.items])
+            names = [v.name() if is_named(v) else "" for v in source.items]
+            if source.group and source.group.is_remote:  # What each exposes, without its own name.
+                owners = np.repeat([party.name for party in source.group.parties], source.turns)
+                names = [name.removeprefix(f"{owner}.") for name, owner in zip(names, owners)]
+            name = stem(names)
             used = {shown.text for shown in self._stems_of_sources.values()}
             if not name or name in used or 0 < self._uses[name] < len(source.items):
                 name = self.alphabet.take(_LETTERS["variable"])

@@ -42,6 +42,10 @@ class Group:
         return self.parties[0].members is not None
 
     @property
+    def is_remote(self) -> bool:
+        return self.parties[0].outline is not None
+
+    @property
     def is_indexed(self) -> bool:
         return self.is_population or len(self.parties) > 1
 
@@ -145,7 +149,8 @@ def _nature(variable: cp.Variable) -> Hashable:
 
 def _kind(party: Party) -> Hashable:
     roles: dict[int, Hashable] = {v.id: (k, _nature(v)) for k, v in enumerate(party.variables)}
-    return tuple((role, signature(item, roles)) for role, item in _items(party))
+    items = ((role, signature(item, roles)) for role, item in _items(party))
+    return party.outline is None, *items
 
 
 def _series(variables: Sequence[cp.Variable]) -> list[tuple[list[int], Loop | None]]:

@@ -176,3 +176,32 @@ def test_a_fault_in_a_sites_own_solver_is_caught(client, monkeypatch):
     site.translated(False).form.costs.linear[0] += 0.02
     problem.solve()
     assert "the remote agent 'h2' could do better" in problem.verify().verdict
+
+
+def test_the_lesson_shows_the_coupling_and_each_site_by_its_outline(client, tmp_path):
+    site, bought = ap.remote(client, store, "<i>depot"), cp.Variable(name="d")
+    town = ap.Agent("town", cost=cp.square(bought - 1))
+    problem = ap.Problem([site, town], [site["drawn"][0] == bought, site["end"] >= 2.5])
+    lesson = problem.explain()
+    text = " ".join(str(lesson).split())
+    assert "drawn in ℝ^6 2 variables of 13 entries, 1 cost term, 4 constraints" in text
+    assert "R_1(<i>depot.drawn, <i>depot.end)" in text and "y − <i>depot.end = 0" in text
+    assert "𝕀(<i>depot.end" not in text and "(method='newton')" in text
+    assert text.count("not known") == 2 and "a step on its worker" in text
+    for call in (lesson.steps[-1].to_cvxpy, lambda: lesson.check(cp.Problem(cp.Minimize(0)))):
+        with pytest.raises(ap.ModelError, match="stay on its worker"):
+            call()
+    page = problem.report(tmp_path / "page.html").read_text()
+    assert "meets the lower bound" in page and "<i>depot" not in page
+
+
+def test_like_sites_fold_into_one_line(client):
+    assert "Σ_i R_i(w_i)" in str(hospitals(client)[1].explain())
+
+
+def test_no_plot_or_bound_takes_the_coupling_for_the_whole_model(client):
+    problem = hospitals(client)[1]
+    problem.solve(method="paper", beta=0.01, tol=0.9)
+    for call in (problem.result.bound, lambda: ap.plots.states(problem)):
+        with pytest.raises(ap.ModelError, match="stay on its worker"):
+            call()
