@@ -78,7 +78,7 @@ class Equilibration:
     """Logs of row and column factors that bring the entries near 1.
 
     `index` has the entries' rows and columns, in which `leader` stands for each tied block. With
-    `peers` every pass is run, so that what they exchange does not depend on their data.
+    `peers` every pass is run, so that how much they exchange does not depend on their data.
     """
 
     def __init__(
@@ -124,12 +124,6 @@ class Equilibration:
         return [np.exp(scale[leader]) for scale, leader in zip(scales, self._leader)]
 
 
-def extremes(magnitudes: Array, peers: Peers) -> tuple[float, float]:
-    """The least and the greatest of all holders' entries."""
-    least, negated = peers.least(magnitudes.min(initial=np.inf), -magnitudes.max(initial=0.0))
-    return least, -negated
-
-
 def choose_scaling(
     links: Sparse, agent_costs: Costs, row_costs: Costs, curvature: Array, peers: Peers
 ) -> Scaling:
@@ -138,8 +132,8 @@ def choose_scaling(
     The first is misled by mixed units, and the second by entries that are merely negligible.
     """
     magnitudes = absolute(links)
-    least, greatest = extremes(magnitudes.data, peers)
-    if least >= greatest:
+    least, greatest = magnitudes.data.min(initial=np.inf), magnitudes.data.max(initial=0.0)
+    if least >= greatest and peers.is_alone:
         starts = [[np.ones(size) for size in links.shape]]
     else:
         rows, row_leader = _leaders(row_costs, links.indices.astype(np.int32, copy=False))

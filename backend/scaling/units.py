@@ -11,7 +11,7 @@ from asynppg.backend.linalg import graphs
 from asynppg.backend.local.barrier import Units
 from asynppg.backend.local.program import Program
 from asynppg.backend.problem.peers import ALONE, Peers
-from asynppg.backend.scaling.equilibration import Equilibration, extremes
+from asynppg.backend.scaling.equilibration import Equilibration
 
 # Entries within this factor of each other are taken to be in the same units.
 _EVEN = 100.0
@@ -40,8 +40,7 @@ def _factors(program: Program, peers: Peers) -> Array:
     size, entries = program.size, slice(program.quadratic_count, None)
     values = np.abs(program.values[entries])
     used = values > 0
-    least, greatest = extremes(values[used], peers)
-    if max(greatest, 1.0) <= _EVEN * min(least, 1.0):
+    if peers.is_alone and values.max(initial=1.0) <= _EVEN * values.min(initial=1.0, where=used):
         return np.ones(len(program.linear))
     leader = np.arange(size, dtype=np.int32)
     for family in program.families:

@@ -1,5 +1,6 @@
 """The client's end of a site: having it built on a worker, and again if that worker is lost."""
 
+import threading
 import time
 import uuid
 import weakref
@@ -16,7 +17,9 @@ from asynppg.backend.runtime.remote import ClusterError
 from asynppg.backend.sites.tenants import Arrival, move_in
 
 _POLL_SECONDS = 0.2
-_RESIDENTS: weakref.WeakSet["Resident"] = weakref.WeakSet()
+#: The worker at which each site lives, or is being built.
+_HOMES: weakref.WeakKeyDictionary["Resident", str] = weakref.WeakKeyDictionary()
+_PLACING = threading.Lock()
 
 
 class GaveUp(Exception):
@@ -67,7 +70,6 @@ class Resident:
             )
         self.submit()
         self.await_arrival()
-        _RESIDENTS.add(self)
 
     def __reduce__(self) -> str:
         raise ModelError(
@@ -85,11 +87,13 @@ class Resident:
     def submit(self, shunned: Collection[str] = ()) -> None:
         """Have it built. Dask builds it again by itself if its worker leaves the cluster."""
         self.key, self._has_failed = f"asynppg-site-{uuid.uuid4().hex}", False
-        taken = Counter(other.arrival.address for other in _RESIDENTS)
         usable = self._candidates(listed_workers(self.client), shunned)
         # Dask knows best where an argument that is a Future lives.
         count = len(usable) if futures_of(self._arguments) else 1
-        self._places = sorted(usable, key=lambda address: (taken[address], address))[:count]
+        with _PLACING:
+            taken = Counter(_HOMES.values())
+            self._places = sorted(usable, key=lambda address: (taken[address], address))[:count]
+            _HOMES[self] = self._places[0] if usable else ""
         self._future: Future | None = None
         if self._worker is not None and not usable:
             return
@@ -125,6 +129,8 @@ class Resident:
         self._has_failed = True
         self.label = self._accept(arrival.outline, arrival.address)
         self.arrival, self._has_failed = arrival, False
+        with _PLACING:
+            _HOMES[self] = arrival.address
 
     def _arrival(self) -> Arrival | None:
         if self._future is None:

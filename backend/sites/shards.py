@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.backend.local.messages import Interior, Pair
+from asynppg.backend.local.messages import Bid, Interior, Outline, Pair
 from asynppg.backend.local.program import Program
 from asynppg.backend.local.solver import LocalSolver
 from asynppg.backend.network.schedule import Schedule
@@ -105,15 +105,34 @@ class GradientShard(Veiled):
 
 
 class NewtonShard(Veiled):
-    PUBLIC = frozenset(
-        ["outline", "begin", "survey", "centre", "begin_at_origin", "recentre"]
-        + ["bid", "predict", "correct", "check"]
-    )
+    """A `LocalSolver`. Its slope is one sum, whose length tells nothing of its members."""
+
+    PUBLIC = frozenset(["survey", "predict", "correct", "check"])
+    _BIDDING = frozenset(["begin", "centre", "begin_at_origin", "recentre", "bid"])
 
     def __init__(
         self, inner: LocalSolver, program: Program, arranged: Arrangement, points: Points
     ) -> None:
         self.inner, self._program, self._arranged, self._points = inner, program, arranged, points
+        outline = inner.outline()
+        ends = np.sort(outline.pattern, axis=0).astype(np.int64)
+        size = ends.max(initial=0) + 1
+        pairs, self._place = np.unique(ends[1] * size + ends[0], return_inverse=True)
+        rows, columns = (end.astype(np.int32) for end in np.divmod(pairs, size))
+        self._outline = outline._replace(pattern=(rows, columns))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._BIDDING:
+            return lambda *given: self._summed(getattr(self.inner, name)(*given))
+        return super().__getattr__(name)
+
+    def _summed(self, answer: object) -> object:
+        if not isinstance(answer, Bid):
+            return answer
+        return answer._replace(slope=np.bincount(self._place, answer.slope))
+
+    def outline(self) -> Outline:
+        return self._outline
 
     def split(self, point: Array) -> State:
         rows, size = self._arranged.links.shape
@@ -125,8 +144,8 @@ class NewtonShard(Veiled):
         return Held(x.copy(), own.copy(), self._points.start.is_literal)
 
     def move(self, price: Array, move: object, then: str, *arguments: object) -> object:
-        self.__getattr__(then)
-        return self.inner.move(price, move, then, *arguments)
+        assert then in self.PUBLIC | self._BIDDING
+        return self._summed(self.inner.move(price, move, then, *arguments))
 
     def iterate(self) -> Array:
         self._points.latest = self._held(self.inner.iterate())

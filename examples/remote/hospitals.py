@@ -59,7 +59,6 @@ def main(patients=5_000):
         print(
             f"{sum(problem.result.traffic.values()):,} bytes travelled; the files hold {on_disk:,}."
         )
-        del sites, problem  # Otherwise Dask builds a site again as its worker shuts down.
 
 
 if __name__ == "__main__":

@@ -2,7 +2,9 @@
 
 import copy
 import gc
+import pickle
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
@@ -86,6 +88,28 @@ def test_a_site_goes_to_its_worker_or_to_its_future(client):
         pinned = ap.remote(client, store, "a", worker=address)
         drawn = ap.remote(client, hospital, "b", rows)
         assert {home_of(site) for site in (pinned, drawn)} == {address}
+
+
+def test_threads_build_sites_and_solve_with_the_same_ones_at_once(client):
+    def solved(cap):
+        problem = ap.Problem(sites, [sum(site["drawn"] for site in sites) <= cap])
+        return problem.solve(), problem.result
+
+    with ThreadPoolExecutor(3) as threads:
+        sites = list(threads.map(lambda k: ap.remote(client, store, f"s{k}", 6, k), range(3)))
+        found = list(threads.map(solved, [3.2, 3.5, 9]))
+    for cap, (value, result) in zip([3.2, 3.5, 9], found):
+        assert value == pytest.approx(optimum(stores(client, cap)[0]), rel=1e-5)
+        assert pickle.loads(pickle.dumps(result)).agents["s1"].cost == result.agents["s1"].cost
+
+
+def test_ctrl_c_leaves_the_last_iterate_and_the_next_solve_goes_on(client, ctrl_c):
+    local, problem = hospitals(client)
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(method="restarted", callback=lambda seen: seen.slots >= 30 and ctrl_c())
+    assert problem.status == "user_limit"
+    assert problem.value == pytest.approx(optimum(local), rel=0.01)
+    assert problem.solve(method="restarted") == pytest.approx(optimum(local), rel=1e-5)
 
 
 def test_sites_of_two_clients_do_not_mix(client):

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cluster_support import PATIENCE, wait_until
+from hooks import expire_time_limit
 from remote_support import home_of, hospital, hospitals, optimum, stores
 
 import asynppg as ap
@@ -96,6 +97,28 @@ def test_a_lost_workers_agents_are_built_again_and_go_on(client, method, slot):
     assert problem.result.lost_workers == 1 and problem.verify().ok
     later = [abs(progress.objective - value) for progress in seen if progress.slots > slot]
     assert max(later) < 0.5 * abs(seen[0].objective - value)
+
+
+@pytest.mark.filterwarnings("ignore:.*stopped at time_limit")
+@pytest.mark.parametrize("has_time", [True, False])
+def test_a_frozen_worker_is_given_up_or_outlasts_the_time_limit(client, monkeypatch, has_time):
+    local, problem = hospitals(client)
+    process, is_due = client.run(os.getpid)[home_of(problem.agents[0])], [True]
+
+    def freeze(progress):
+        if progress.slots >= 30 and is_due:
+            is_due.clear()
+            os.kill(process, signal.SIGSTOP)
+            if not has_time:
+                expire_time_limit(monkeypatch)
+
+    try:
+        with dask.config.set({"distributed.comm.timeouts.tcp": "3s" if has_time else "1h"}):
+            value = problem.solve(method="restarted", callback=freeze, time_limit=1000)
+    finally:
+        os.kill(process, signal.SIGCONT)
+    assert problem.status == ("optimal" if has_time else "user_limit")
+    assert value == pytest.approx(optimum(local), rel=1e-5 if has_time else 0.01)
 
 
 def test_a_pinned_agent_waits_for_its_worker_to_come_back(client):

@@ -220,3 +220,23 @@ def test_a_small_site_beside_a_large_one_is_solved_as_well(client):
     for method in ("newton", "restarted"):
         problem.solve(method=method, warm_start=False)
         assert problem.status == "optimal" and small["x"].value == pytest.approx(2, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*stopped at max_slots")
+@pytest.mark.parametrize("method", ["newton", "restarted"])
+def test_traffic_does_not_grow_with_a_populations_members(client, method):
+    def homes(count):
+        use = cp.Variable((count, 6), nonneg=True)
+        need = np.random.default_rng(0).lognormal(0, 1, count)
+        rules = [cp.sum(use, axis=1) >= need, cp.diff(use, axis=1) <= 1]
+        return ap.Population("home", cost=cp.sum_squares(use), constraints=rules), {
+            "load": need @ use
+        }
+
+    traffic = []
+    for count in (4, 400):
+        site = ap.remote(client, homes, count)
+        problem = ap.Problem(site, [site["load"][0] == 0.5 * site["load"][1:]])
+        problem.solve(method=method, network=ap.Network(), tol=0, max_slots=5)
+        traffic.append(problem.result.traffic)
+    assert traffic[1] == pytest.approx(traffic[0], rel=0.02)
