@@ -6,8 +6,13 @@ It needs the [cluster] extra, two idle cores, and about five minutes once the ke
 """
 
 import argparse
+import os
+import signal
+import threading
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -18,6 +23,7 @@ from asynppg.backend.cluster import local_client
 
 CLOCKS = {"own pace": None, "Network()": ap.Network()}
 TARGET_SPEED_UP = 1.5
+PAUSE_SECONDS = 0.1
 ESTIMATED_WORKERS = 100
 
 
@@ -45,8 +51,42 @@ def heavy_dispatch(units):
     return dispatch(units, exponent=1.7)
 
 
+def hospitals(rows=4_000, count=8, size=20):
+    """Each has its own patients, and all fit one logistic model. A gradient reads all its rows."""
+    rng = np.random.default_rng(0)
+    truth, copies, agents = rng.normal(size=size) / 2, [], []
+    for number in range(count):
+        features = rng.normal(size=(rows, size)) + rng.normal(0, 0.5, size)
+        signed = np.sign(features @ truth + rng.logistic(size=rows))[:, None] * features
+        copies.append(weights := cp.Variable(size))
+        cost = cp.sum(cp.logistic(-signed @ weights)) + cp.sum_squares(weights)
+        agents.append(ap.Agent(f"hospital {number}", cost=cost))
+    return ap.Problem(agents, ap.consensus(copies, [(k, (k + 1) % count) for k in range(count)]))
+
+
+@contextmanager
+def stalling(client, seed):
+    """Freeze each worker's process for a quarter of the time, in pauses that come at random."""
+    ended = threading.Event()
+
+    def stall(process, rng):
+        while not ended.wait(rng.exponential(3 * PAUSE_SECONDS)):
+            os.kill(process, signal.SIGSTOP)
+            ended.wait(PAUSE_SECONDS)
+            os.kill(process, signal.SIGCONT)
+
+    processes = sorted(client.run(os.getpid).items())
+    with ThreadPoolExecutor(len(processes)) as threads:
+        for number, (_, process) in enumerate(processes):
+            threads.submit(stall, process, np.random.default_rng([seed, number]))
+        try:
+            yield
+        finally:
+            ended.set()
+
+
 def timed(problem, **options):
-    problem.solve(warm_start=False, history="none", **options)
+    problem.solve(method="restarted", warm_start=False, history="none", **options)
     result = problem.result
     if result.tol and result.status != "optimal":
         raise SystemExit(f"The benchmark's model was not solved: {result.message}")

@@ -1,7 +1,7 @@
 """One iterate of Asyn-PPG under one step rule: running its slots, measuring it, and waiting."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.runtime.hosts import Host
 from asynppg.backend.runtime.run import Run
-from asynppg.backend.runtime.shard import Candidate
+from asynppg.backend.runtime.shard import CANDIDATES, Candidate
 from asynppg.backend.runtime.slot_loop import Order
 from asynppg.backend.scaling.layout import Layout, Subproblem
 from asynppg.backend.scaling.rules import StepRule
@@ -52,7 +52,6 @@ class Iteration:
         self.coordinator = host.coordinator(layout.subproblem, run.schedule, rule)
         self._is_coupled = _is_coupled(layout.subproblem)
         self._messages = 2 * int(self._is_coupled.sum())
-        self._longest = run.schedule.longest_batch()
         self.forget_pace()
 
     def forget_pace(self) -> None:
@@ -60,7 +59,7 @@ class Iteration:
 
     def begin(self, x: Array, multiplier: Array, weight: float) -> None:
         """Stand at a point of which everyone has heard."""
-        self._first_slot = self._run.slot
+        self._first_slot, self.coordinator.meanwhile = self._run.slot, None
         self.coordinator.start(x, multiplier, weight)
         # This compiles what `end_here` needs, which would otherwise hold up an early stop.
         self.first_reading = self.coordinator.measure("current", False, self._scale.floors)
@@ -69,8 +68,9 @@ class Iteration:
         """Run some slots, or up to a limit."""
         run, recorder = self._run, self._run.recorder
         stop = min(run.slot + slots, run.max_slots)
+        self.coordinator.meanwhile = self._run_on
         while run.slot < stop and not run.limit_reached():
-            count = min(stop - run.slot, self._batch, self._longest)
+            count = min(stop - run.slot, self._batch, self.coordinator.longest_batch)
             numbers, recorded = run.slot + np.arange(count), recorder.wanted(run.slot, count)
             order = Order(run.slot, *self._growth(numbers), recorded, recorder.depth)
             began = time.perf_counter()
@@ -80,6 +80,11 @@ class Iteration:
             recorder.add(numbers[recorded], frames)
             pace = (time.perf_counter() - began) / count
             self._batch = max(1, int(_BATCH_SECONDS / max(pace, 1e-9)))
+
+    def _run_on(self) -> bool:
+        slot = self._run.slot
+        self.advance(1)
+        return self._run.slot > slot
 
     def _unsent(self, slots: int) -> int:
         """The loads of agents that are away in the next slots."""
@@ -111,13 +116,24 @@ class Iteration:
     def measure(self, candidate: Candidate, *, hold: bool = False) -> Residuals:
         return self._scale.judge(self.coordinator.measure(candidate, hold, self._scale.floors))
 
+    def measure_candidates(self) -> Iterator[Residuals]:
+        """The current point, and then the average."""
+        floors = self._scale.floors
+        readings = self.coordinator.measure_together(floors)
+        for candidate in CANDIDATES:
+            if readings:
+                self._scale.floors = floors  # A reading is judged by the floors that it had.
+            yield self._scale.judge(readings[candidate]) if readings else self.measure(candidate)
+
     def end(self, reason: Reason, candidate: Candidate, residuals: Residuals) -> Termination:
         """End at a candidate that has just been measured."""
+        self.coordinator.meanwhile = None
         point = self._layout.point(*self.coordinator.measured(candidate))
         return Termination(reason, point, residuals)
 
     def end_here(self, reason: Reason) -> Termination:
         """End at the last iterate itself."""
+        self.coordinator.meanwhile = None
         residuals = self.measure("current", hold=self._run.slot > self._first_slot)
         self._run.report(residuals)
         return self.end(reason if residuals.is_finite else Reason.DIVERGED, "current", residuals)

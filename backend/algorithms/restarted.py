@@ -182,7 +182,7 @@ class Restarted(ProximalGradient):
         if limit := run.limit_reached():
             return better.end_here(limit)
         # Late messages can keep up an oscillation that the agents' bounds hold in.
-        may_oscillate = not run.schedule.is_reliable
+        may_oscillate = not run.schedule.is_reliable or fast.coordinator.has_had_stragglers
         if has_diverged:
             self._caution, self.weight, self._stretch = 2 * self._caution, suggested, None
         elif better is not fast or may_oscillate:
@@ -197,12 +197,12 @@ class Restarted(ProximalGradient):
         return None
 
     def _better_candidate(self) -> tuple[Candidate, Residuals]:
-        run = self.run
-        current = self._iteration.measure("current")
+        run, measured = self.run, self._iteration.measure_candidates()
+        current = next(measured)
         sufficient = current.scaled_error <= _SUFFICIENT * self._reference
         if run.accepts(current) or sufficient or run.slot == self._epoch_start:
             return "current", current
-        average = self._iteration.measure("average")
+        average = next(measured)
         if run.accepts(average) or average.scaled_error < current.scaled_error:
             return "average", average
         return "current", current

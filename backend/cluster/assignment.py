@@ -4,11 +4,13 @@ import asyncio
 import concurrent.futures
 import time
 from collections.abc import Sequence
+from itertools import cycle, islice
 
 from distributed import Client
 
 from asynppg.backend.cluster.coordinators import ClusterCoordinator, PacedCoordinator
 from asynppg.backend.cluster.observed import ObservedSchedule
+from asynppg.backend.cluster.pace.coordinator import at_own_pace
 from asynppg.backend.cluster.pool import Loss, Workers
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.schedule import Schedule
@@ -71,15 +73,19 @@ class Assignment:
         return pool
 
     def coordinator(self, whole: Subproblem, schedule: Schedule, rule: StepRule) -> Coordinator:
-        log = schedule.log if isinstance(schedule, ObservedSchedule) else None
-        if isinstance(schedule, ObservedSchedule):
-            schedule, rule = schedule.bounds(), rule._replace(is_relayed=False)
         count = self.shard_count(float(whole.work().sum()))
-        division = divide(whole, count, by_port=rule.is_relayed)
-        pool = self.pool(Shard, [(own, schedule, rule) for own in division.subproblems])
-        if log is not None:
-            return PacedCoordinator(division, pool, schedule, rule, log)
-        return ClusterCoordinator(division, pool, schedule, rule)
+        if not isinstance(schedule, ObservedSchedule):
+            division = divide(whole, count, by_port=rule.is_relayed)
+            pool = self.pool(Shard, [(own, schedule, rule) for own in division.subproblems])
+            return ClusterCoordinator(division, pool, schedule, rule)
+        if schedule.network.stragglers is not None:  # A replay needs the shards of its run.
+            count = schedule.network.stragglers.shape[1]
+            self._seats = list(islice(cycle(self._seats), count))
+        division, bounds = divide(whole, count), schedule.bounds()
+        pool = self.pool(Shard, [(own, bounds, rule) for own in division.subproblems])
+        if rule.is_paper:
+            return PacedCoordinator(division, pool, schedule, rule)
+        return at_own_pace(division, pool, schedule, rule, count)
 
     def _note_losses(self, losses: list[Loss]) -> None:
         self._traffic.lost_workers.update(loss.address for loss in losses)

@@ -2,13 +2,14 @@
 
 import time
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from asynppg.backend.cluster.observed import SLOT_WIDTH, ClockLog
+from asynppg.backend.cluster.mailboxes import Mailboxes
+from asynppg.backend.cluster.observed import SLOT_WIDTH, ObservedSchedule
 from asynppg.backend.cluster.pacing import Report
-from asynppg.backend.cluster.pool import Workers
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.kernels.slots import Frames
 from asynppg.backend.network.schedule import Schedule
@@ -17,6 +18,9 @@ from asynppg.backend.runtime.slot_loop import Order
 from asynppg.backend.scaling.layout import Division
 from asynppg.backend.scaling.rules import StepRule
 
+if TYPE_CHECKING:  # A replay needs no Dask.
+    from asynppg.backend.cluster.pool import Workers
+
 _NOTHING = np.zeros(0)
 
 
@@ -24,10 +28,10 @@ class ClusterCoordinator(Coordinator):
     """Follows a given schedule, as a local coordinator does, and saves its state now and then."""
 
     def __init__(
-        self, division: Division, workers: Workers, schedule: Schedule, rule: StepRule
+        self, division: Division, workers: Mailboxes, schedule: Schedule, rule: StepRule
     ) -> None:
         super().__init__(division, workers, schedule, rule)
-        self._workers, self._checkpoint = workers, workers.checkpoint
+        self._checkpoint = workers.checkpoint
         self._has_run = False
 
     def start(self, x: Array, multiplier: Array, weight: float) -> None:
@@ -35,7 +39,6 @@ class ClusterCoordinator(Coordinator):
         super().start(x, multiplier, weight)
 
     def iterate(self) -> tuple[Array, Array]:
-        self._workers.settle()
         began = time.monotonic()
         x, multiplier = super().iterate()
         self._checkpoint.save(x, multiplier, time.monotonic() - began)
@@ -51,6 +54,33 @@ class ClusterCoordinator(Coordinator):
         return super().run(order)
 
 
+class LoggedCoordinator(ClusterCoordinator):
+    """Keeps workers in step, with one update a slot, in a run whose clock is logged."""
+
+    def __init__(
+        self, division: Division, workers: Mailboxes, schedule: ObservedSchedule, rule: StepRule
+    ) -> None:
+        super().__init__(division, workers, schedule.bounds(), rule)
+        self._log = schedule.log
+        self._log.divide([subproblem.agents for subproblem in division.subproblems])
+
+    def _run_slots(self, order: Order) -> list[Frames]:
+        frames = super()._run_slots(order)
+        for _ in range(order.slots):
+            self._log.add(0, [1] * len(self.division.subproblems))
+        return frames
+
+    def _blank_frames(self, depth: int) -> Frames:
+        """For a slot that is recorded before it has ended."""
+        x = np.full((1, depth, self.division.columns[-1].stop), np.nan)
+        slack, price = np.full((2, 1, self._row_count), np.nan)
+        return Frames(x, slack, price)
+
+    def _fill(self, blanks: Frames, pieces: Sequence[Frames]) -> None:
+        for blank, values in zip(blanks, self._join(pieces)):
+            blank[:] = values
+
+
 class _OpenSlot(NamedTuple):
     delay: int
     at_hub: list[Frames]
@@ -58,8 +88,8 @@ class _OpenSlot(NamedTuple):
     frames: Frames | None
 
 
-class PacedCoordinator(ClusterCoordinator):
-    """Lets each worker keep its own pace, and logs the clock and the delays that result.
+class PacedCoordinator(LoggedCoordinator):
+    """Lets each worker keep its own pace within the paper's network.
 
     A slot lasts as long as the slowest worker needs for one update, and the others fill it. Its
     prices leave while the slot before it still runs, so its delay is H ticks; any earlier would
@@ -69,19 +99,17 @@ class PacedCoordinator(ClusterCoordinator):
     """
 
     def __init__(
-        self,
-        division: Division,
-        workers: Workers,
-        schedule: Schedule,
-        rule: StepRule,
-        log: ClockLog,
+        self, division: Division, workers: "Workers", schedule: ObservedSchedule, rule: StepRule
     ) -> None:
         super().__init__(division, workers, schedule, rule)
-        self._log, self._budget = log, 0.0
-        # The base iteration's proof needs every message counted once, so its workers keep in step.
-        self._keeps_step = rule.is_proved
+        self._workers = workers
+        # Slots overlap, so the time that a batch takes would say nothing of their pace.
+        self.longest_batch, self._budget = 1, 0.0
         self._open: deque[_OpenSlot] = deque()
-        log.divide([subproblem.agents for subproblem in division.subproblems])
+
+    def iterate(self) -> tuple[Array, Array]:
+        self._workers.settle()  # The slot under way is no part of the time to save.
+        return super().iterate()
 
     def close(self) -> None:
         while self._open:  # A slot that was cut off still counts, with the least that it allows.
@@ -93,7 +121,7 @@ class PacedCoordinator(ClusterCoordinator):
         return [frames for frames in begun if frames is not None]
 
     def _begin_slot(self, order: Order) -> Frames | None:
-        self._workers.settle(leave=0 if self._keeps_step else 1)
+        self._workers.settle(leave=1)
         # With no row between the workers, nothing can be late.
         is_late = self.hub is not None and bool(self._open)
         price, at_hub = self._set_prices(order)
@@ -113,17 +141,11 @@ class PacedCoordinator(ClusterCoordinator):
         state.load[:] = latest
         return state.price, [frames]
 
-    def _blank_frames(self, depth: int) -> Frames:
-        x = np.full((1, depth, self.division.columns[-1].stop), np.nan)
-        slack, price = np.full((2, 1, self._row_count), np.nan)
-        return Frames(x, slack, price)
-
     def _end_slot(self, reports: list[Report]) -> None:
         slot = self._open.popleft()
         loads, frames, updates, paces = zip(*reports)
         self._deliver(loads)
-        self._budget = 0.0 if self._keeps_step else max(paces)
+        self._budget = max(paces)
         self._log.add(slot.delay, updates)
         if slot.frames is not None:
-            for blank, values in zip(slot.frames, self._join([*frames, *slot.at_hub])):
-                blank[:] = values
+            self._fill(slot.frames, [*frames, *slot.at_hub])

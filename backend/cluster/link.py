@@ -34,6 +34,7 @@ class Link:
         self.address, self._client, self._deliver, self._fail = address, client, deliver, fail
         self.last_heard = time.monotonic()
         self.was_opened = False
+        self.door: wire.Door = (address, "")
         self.outbox: asyncio.Queue[bytes] = asyncio.Queue()
         self.closing = asyncio.Event()
         self.done = asyncio.run_coroutine_threadsafe(self._live(), client.loop.asyncio_loop)
@@ -62,6 +63,7 @@ class Link:
     async def _open(self) -> Comm:
         client, address = self._client, self.address
         invitation = await self._invitation()
+        self.door = address, wire.door_name(invitation)
         if client.direct_to_workers is not False:
             try:
                 comm = await connect(address, _DIRECT_SECONDS, **client.connection_args)
@@ -93,7 +95,7 @@ class Link:
 def _invite_relay(address: str, invitation: str, dask_scheduler: Scheduler) -> str:
     """On the scheduler: pass messages on between a client and a worker that it cannot reach."""
 
-    async def relay(near: Comm) -> None:
+    async def relay(near: Comm, _: str) -> None:
         near.deserialize = True  # A scheduler leaves large payloads wrapped by default.
         to_worker: asyncio.Queue[bytes] = asyncio.Queue()
         to_client: asyncio.Queue[bytes] = asyncio.Queue()

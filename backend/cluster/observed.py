@@ -1,6 +1,6 @@
 """The clock and the delays that occurred on a cluster whose workers kept their own pace."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -10,9 +10,10 @@ from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.network import Network
 from asynppg.backend.network.schedule import RoundTrip, Schedule
 
-#: H. A worker that is four times as fast as the slowest is kept busy.
+#: H, the most updates that a worker makes in a slot.
 SLOT_WIDTH = 4
-#: The most bytes in the log, which takes one a worker and one more in each slot.
+#: The most bytes of the clock, which takes one a worker and one more in each slot, and the most
+#: of the stragglers, which take one a worker in each wait.
 LOG_LIMIT = 16_000_000
 # `as_network` spells the clock out for every agent, so it covers fewer slots than the log.
 _MOST_CLOCK_ENTRIES = 4_000_000
@@ -50,26 +51,54 @@ class ClockLog:
             self.slots += 1
 
 
+class StragglerLog:
+    """Who was late at each wait, for as long as the number of workers stays and there is room."""
+
+    def __init__(self) -> None:
+        self.workers = self.waits = 0
+        self._entries, self._is_open = bytearray(), True
+
+    def divide(self, workers: int) -> None:
+        self.workers = self.workers or workers
+        self._is_open &= workers == self.workers
+
+    def add(self, late: Set[int]) -> None:
+        self.waits += 1
+        if self._is_open and len(self._entries) + self.workers <= LOG_LIMIT:
+            self._entries.extend([worker in late for worker in range(self.workers)])
+
+    def table(self) -> Array:
+        return np.frombuffer(bytes(self._entries), bool).reshape(-1, self.workers)
+
+
 @dataclass(frozen=True)
 class ObservedSchedule(Schedule):
-    """Its network gives the bounds H and D alone. It knows only the slots that are in its log."""
+    """Its network gives the bounds H and D. It knows only the slots that are in its log."""
 
     log: ClockLog = field(default_factory=ClockLog)
+    stragglers: StragglerLog = field(default_factory=StragglerLog)
 
     @classmethod
-    def of(cls, agent_count: int) -> "ObservedSchedule":
-        return cls(Network(SLOT_WIDTH, SLOT_WIDTH), agent_count, np.zeros(0))
+    def of(cls, agent_count: int, method: str) -> "ObservedSchedule":
+        """The paper's slots overlap, by a delay. Under any other method, prices are never held."""
+        return cls(Network(SLOT_WIDTH, SLOT_WIDTH * (method == "paper")), agent_count, np.zeros(0))
+
+    @classmethod
+    def replaying(cls, schedule: Schedule) -> "ObservedSchedule":
+        """For a network with stragglers, whose clock also shows only as the run goes."""
+        return cls(schedule.network, schedule.agent_count, schedule.rates, given=schedule.given)
+
+    @property
+    def is_synchronous(self) -> bool:
+        return False
 
     def bounds(self) -> Schedule:
-        """The schedule without the log, for the shards."""
-        return Schedule(self.network, self.agent_count, self.rates)
+        """For the shards, which are told their updates: H and D alone, and without a delay none."""
+        network = self.network if self.network.max_delay else Network()
+        return Schedule(network, self.agent_count, self.rates)
 
     def known_slots(self, wanted: int) -> int:
         return min(wanted, self.log.slots)
-
-    def longest_batch(self) -> int:
-        # Slots overlap anyway, so the time that a batch takes would say nothing of their pace.
-        return 1
 
     def round_trip(self, first: int) -> RoundTrip:
         """A method that waits for every worker hears them all at once."""
@@ -95,11 +124,13 @@ class ObservedSchedule(Schedule):
         return (np.diff(done_by_tick) > 0)[np.concatenate(pieces)]
 
     def as_network(self) -> Network:
-        return self._replay
+        return self._replay if self.network.stragglers is None else super().as_network()
 
     @cached_property
     def _replay(self) -> Network:
         width = self.network.slot_width
+        if self.stragglers.workers:
+            return Network(width, stragglers=self.stragglers.table())
         fitting = max(_MOST_CLOCK_ENTRIES // (width * self.agent_count), 1)
         slots = self.known_slots(min(fitting, _MOST_NETWORK_SLOTS))
         if not slots:

@@ -1,13 +1,15 @@
 """Shards on Dask workers, as a `WorkerPool`."""
 
 import concurrent.futures
+import math
+import pickle
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import dask
 from distributed import Client
@@ -15,6 +17,8 @@ from distributed import Client
 from asynppg.backend.cluster import wire
 from asynppg.backend.cluster.checkpoint import Checkpoint
 from asynppg.backend.cluster.link import Link
+from asynppg.backend.cluster.mailboxes import Call
+from asynppg.backend.cluster.tree import group_size
 from asynppg.backend.common.stopwatch import STOPWATCH
 from asynppg.backend.runtime.remote import ClusterError, Traffic, WorkerLost
 from asynppg.backend.runtime.run import Limits
@@ -26,11 +30,17 @@ _POLL_SECONDS = 0.05
 # After Ctrl-C or the time limit, the workers have this long for an answer.
 _GRACE_SECONDS = 1.0
 _CLOSING_SECONDS = 0.2
+# A wait with no end of its own relies on the workers that pass letters on for this long.
+_FORWARDING_SECONDS = 0.1
 
 
 def longest_silence() -> float:
     """The seconds after which a worker that sends no heartbeat is lost. It is Dask's setting."""
     return dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
+
+
+#: It gets every shard's result of one call.
+Then: TypeAlias = Callable[[list[Any]], None]
 
 
 class Loss(NamedTuple):
@@ -40,21 +50,21 @@ class Loss(NamedTuple):
     is_final: bool
 
 
-@dataclass
+@dataclass(slots=True)
 class _Request:
-    """One message to every shard, and their replies by shard."""
+    """One message to one shard."""
 
+    shard: int
+    number: int
     kind: str
-    then: Callable[[list[Any]], None] | None
-    replies: dict[int, bytes] = field(default_factory=dict)
-    #: Set once all replies are in, or never will be.
-    ended: threading.Event = field(default_factory=threading.Event)
+    payload: bytes
+    reply: bytes | None = None
 
 
 class Workers:
     """One link for each of `addresses`. Requests are answered in order, and may be sent ahead.
 
-    `on_loss` is told of the lost workers before `WorkerLost` is raised.
+    They are `Mailboxes`. `on_loss` is told of the lost workers before `WorkerLost` is raised.
     """
 
     def __init__(
@@ -68,13 +78,21 @@ class Workers:
         self._client, self._limits, self._traffic, self._on_loss = client, limits, traffic, on_loss
         self._loop = client.loop.asyncio_loop
         self._silence = longest_silence()
+        self._listening_since = self._last_look = time.monotonic()
         self.checkpoint = Checkpoint(traffic)
-        self._unsettled: deque[_Request] = deque()
-        # The event loop's thread alone changes these two.
-        self._awaited: list[deque[_Request]] = [deque() for _ in addresses]
+        self._unsettled: deque[tuple[list[_Request], Then | None]] = deque()
+        self._untaken: list[list[_Request]] = [[] for _ in addresses]
+        self._counts = [0] * len(addresses)
+        self._group_size = group_size(len(addresses))
+        #: The requests that have gone through another worker, and not yet directly.
+        self._forwarded: list[_Request] = []
+        # The event loop's thread takes requests out of these, and adds the failures.
+        self._unanswered: list[dict[int, _Request]] = [{} for _ in addresses]
         self._failures: list[tuple[int, Exception]] = []
+        self._is_enough: Callable[[], bool] = bool
+        self._news = threading.Event()
         self._links = [
-            Link(client, address, partial(self._hear, shard), partial(self._fail, shard))
+            Link(client, address, self._hear, partial(self._fail, shard))
             for shard, address in enumerate(addresses)
         ]
 
@@ -88,30 +106,61 @@ class Workers:
         self,
         method: str,
         arguments: Sequence[tuple[object, ...]],
-        then: Callable[[list[Any]], None] | None = None,
+        then: Then | None = None,
         kind: str | None = None,
     ) -> None:
         """Start a call without waiting for it. `settle` passes its results to `then`.
 
         Its bytes count as the `kind` of traffic that is given, or else as the method's.
         """
-        request = _Request(kind or _KINDS.get(method, "slots"), then)
-        encode = wire.encode_model if request.kind == "data" else wire.encode
-        payloads = [encode((method, given)) for given in arguments]
-        self._traffic.count(request.kind, payloads)
-        self._unsettled.append(request)
-        self._on_loop(self._write, request, payloads)
+        kind = kind or _KINDS.get(method, "slots")
+        encode = wire.encode_model if kind == "data" else wire.encode
+        payloads = {shard: encode((method, given)) for shard, given in enumerate(arguments)}
+        requests = self._number(payloads, kind)
+        self._unsettled.append((requests, then))
+        self._write([request] for request in requests)
 
     def settle(self, leave: int = 0) -> None:
         """Wait for the oldest calls, until at most `leave` are under way."""
         while len(self._unsettled) > leave:
-            self._wait_for(self._unsettled[0])
-            request = self._unsettled.popleft()
-            payloads = [request.replies[shard] for shard in range(len(self._links))]
-            self._traffic.count(request.kind, payloads)
-            results = [_result(link, payload) for link, payload in zip(self._links, payloads)]
-            if request.then:
-                request.then(results)
+            requests, then = self._unsettled[0]
+            self._wait_until(partial(_are_answered, requests))
+            self._unsettled.popleft()
+            results = list(map(self._result, requests))
+            if then:
+                then(results)
+
+    def post(self, calls: Mapping[int, Sequence[Call]], kind: str) -> None:
+        payloads = {shard: wire.encode(("each", own)) for shard, own in calls.items()}
+        requests = self._number(payloads, kind)
+        groups: dict[int, list[_Request]] = {}
+        size = self._group_size if kind == "slots" else 1
+        for request in requests:
+            shard = request.shard
+            self._untaken[shard].append(request)
+            # A shard that still owes a reply would hold up its group's.
+            is_alone = len(self._unanswered[shard]) > 1
+            groups.setdefault(-1 - shard if is_alone else shard // size, []).append(request)
+        self._forwarded += [each for group in groups.values() if group[1:] for each in group]
+        self._write(groups.values())
+
+    def wait(self, shards: Set[int], count: int, seconds: float = math.inf) -> set[int]:
+        def answered() -> set[int]:
+            return {shard for shard in shards if not self._unanswered[shard]}
+
+        self._wait_until(lambda: len(answered()) >= count, seconds)
+        self._check_failures()
+        return answered()
+
+    def take(self, shard: int) -> list[Any]:
+        requests, self._untaken[shard] = self._untaken[shard], []
+        return [result for request in requests for result in self._result(request)]
+
+    def bypass(self) -> bool:
+        stuck = [[request] for request in self._forwarded if request.reply is None]
+        self._forwarded = []
+        self._write(stuck)
+        return bool(stuck)
 
     def close(self) -> None:
         for link in self._links:
@@ -124,39 +173,88 @@ class Workers:
         if not self._loop.is_closed():
             self._loop.call_soon_threadsafe(function, *arguments)
 
-    def _write(self, request: _Request, payloads: Sequence[bytes]) -> None:
-        for link, awaited, payload in zip(self._links, self._awaited, payloads):
-            awaited.append(request)
-            link.outbox.put_nowait(payload)
-        if self._failures:
-            request.ended.set()
+    def _number(self, payloads: Mapping[int, bytes], kind: str) -> list[_Request]:
+        self._traffic.count(kind, list(payloads.values()))
+        requests = [_Request(k, self._counts[k], kind, payload) for k, payload in payloads.items()]
+        for request in requests:
+            self._unanswered[request.shard][request.number] = request
+            self._counts[request.shard] += 1
+        return requests
 
-    def _hear(self, shard: int, payload: bytes) -> None:
-        request = self._awaited[shard].popleft()
-        request.replies[shard] = payload
-        if len(request.replies) == len(self._awaited):
-            request.ended.set()
+    def _letter(self, request: _Request) -> wire.Letter:
+        heard = min([request.number, *self._unanswered[request.shard].copy()])
+        return request.shard, request.number, heard, request.payload
+
+    def _write(self, groups: Iterable[Sequence[_Request]]) -> None:
+        """One message for each group, to its first shard, which passes on the others' letters."""
+        messages = []
+        for first, *others in groups:
+            passed_on = [(self._links[each.shard].door, self._letter(each)) for each in others]
+            messages.append((first.shard, pickle.dumps((self._letter(first), passed_on))))
+        if messages:
+            self._on_loop(self._put, messages)
+
+    def _put(self, messages: Sequence[tuple[int, bytes]]) -> None:
+        for shard, message in messages:
+            self._links[shard].outbox.put_nowait(message)
+
+    def _hear(self, message: bytes) -> None:
+        replies: list[wire.Reply] = pickle.loads(message)
+        if not replies:  # The workers cannot reach each other.
+            self._group_size = 1
+        for shard, number, reply in replies:
+            if reply and (request := self._unanswered[shard].get(number)):
+                request.reply = reply
+                del self._unanswered[shard][number]
+        if self._is_enough():
+            self._news.set()
 
     def _fail(self, shard: int, error: Exception) -> None:
         self._failures.append((shard, error))
-        for awaited in self._awaited:
-            for request in awaited:
-                request.ended.set()
+        self._news.set()
 
-    def _wait_for(self, request: _Request) -> None:
-        began = time.monotonic()
-        while not request.ended.wait(_POLL_SECONDS):
-            self._check_patience(began)
-        if len(request.replies) < len(self._links):
+    def _result(self, request: _Request) -> Any:
+        assert request.reply is not None
+        self._traffic.count(request.kind, [request.reply])
+        result, error = wire.decode(request.reply)
+        if error:
+            address = self._links[request.shard].address
+            raise ClusterError(f"The worker at {address} failed:\n{error}")
+        return result
+
+    def _wait_until(self, is_enough: Callable[[], bool], seconds: float = math.inf) -> None:
+        began, self._is_enough = time.monotonic(), is_enough
+        while True:
+            self._news.clear()
+            self._check_silence()
+            left = began + seconds - time.monotonic()
+            if is_enough() or left <= 0:
+                return
+            self._check_failures()
+            if not self._news.wait(min(left, _POLL_SECONDS)):
+                self._check_patience(began)
+                if seconds == math.inf and time.monotonic() - began > _FORWARDING_SECONDS:
+                    self.bypass()
+
+    def _check_failures(self) -> None:
+        if self._failures:
             self._lose([_loss(self._links[shard], error) for shard, error in self._failures])
 
     def _check_patience(self, began: float) -> None:
-        now = time.monotonic()
-        is_overdue = now - began > _GRACE_SECONDS + 2 * self.checkpoint.seconds_to_save
+        waited = time.monotonic() - began
+        is_overdue = waited > _GRACE_SECONDS + 2 * self.checkpoint.seconds_to_save
         if (self._limits.cut_short() and is_overdue) or self._client.status != "running":
             raise WorkerLost(*self.checkpoint.state)
+
+    def _check_silence(self) -> None:
+        now = time.monotonic()
+        if now - self._last_look < _POLL_SECONDS:
+            return
         # Silence counts only while this process listens: it may have been suspended itself.
-        silences = {link.address: now - max(link.last_heard, began) for link in self._links}
+        if now - self._last_look > self._silence / 4:
+            self._listening_since = now
+        self._last_look, since = now, self._listening_since
+        silences = {link.address: now - max(link.last_heard, since) for link in self._links}
         if max(silences.values()) > self._silence:
             # Workers that vanished together are given up together, and not one time-out apart.
             self._lose(
@@ -178,8 +276,5 @@ def _loss(link: Link, error: Exception) -> Loss:
     return Loss(link.address, str(error) or repr(error), is_final=not link.was_opened)
 
 
-def _result(link: Link, payload: bytes) -> object:
-    result, error = wire.decode(payload)
-    if error:
-        raise ClusterError(f"The worker at {link.address} failed:\n{error}")
-    return result
+def _are_answered(requests: Sequence[_Request]) -> bool:
+    return all(request.reply is not None for request in requests)

@@ -7,13 +7,15 @@ once when the other is gone. It is encrypted whenever the cluster's connections 
 import asyncio
 import io
 import pickle
+import struct
 import uuid
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import cloudpickle
 import numpy as np
 from distributed.comm import Comm
+from distributed.comm.tcp import TCP
 from distributed.core import Server
 from distributed.protocol import to_serialize
 
@@ -24,8 +26,16 @@ from asynppg.backend.operators import Operator
 Result = TypeVar("Result")
 #: What a worker sends to show that it is alive, and in its place while it compiles.
 HEARTBEAT, COMPILING = b"", b"c"
+#: A shard's place in its pool, the request's number among that shard's, how many of its replies
+#: the solving process has, and the encoded request. It is a plain tuple, which pickles fastest.
+Letter: TypeAlias = tuple[int, int, int, bytes]
+#: That place and that number, and the encoded reply.
+Reply: TypeAlias = tuple[int, int, bytes]
+#: A worker's address, and the name under which other workers reach a shard there.
+Door: TypeAlias = tuple[str, str]
 # Dask cuts a large payload into frames only if it is marked, which is slower for a small one.
 _LARGE_BYTES = 1 << 20
+_LENGTH = struct.Struct("<Q")
 _INVITATION_SECONDS = 60.0
 _OPERATOR_NAMES = {
     id(value): name for name, value in vars(operators).items() if isinstance(value, Operator)
@@ -86,20 +96,52 @@ async def first_of(*coroutines: Coroutine[object, None, Result]) -> Result:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
+class _Messages:
+    """Payloads over any of Dask's connections."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+
+    async def write(self, payload: bytes) -> None:
+        await self._comm.write([to_serialize(payload) if len(payload) > _LARGE_BYTES else payload])
+
+    async def read(self) -> bytes:
+        (payload,) = await self._comm.read()
+        return payload
+
+
+class _Stream:
+    """Payloads behind their lengths, over TCP or TLS. Dask's protocol costs more than a slot's."""
+
+    def __init__(self, comm: TCP) -> None:
+        self._stream = comm.stream
+
+    async def write(self, payload: bytes) -> None:
+        await self._stream.write(_LENGTH.pack(len(payload)) + payload[:_LARGE_BYTES])
+        for start in range(_LARGE_BYTES, len(payload), _LARGE_BYTES):
+            await self._stream.write(payload[start : start + _LARGE_BYTES])
+
+    async def read(self) -> bytes:
+        (length,) = _LENGTH.unpack(await self._stream.read_bytes(_LENGTH.size))
+        sizes = (min(length - start, _LARGE_BYTES) for start in range(0, length, _LARGE_BYTES))
+        return b"".join([await self._stream.read_bytes(size) for size in sizes])
+
+
 async def exchange(
     comm: Comm, outbox: asyncio.Queue[bytes], deliver: Callable[[bytes], None]
 ) -> None:
     """Write what is put in `outbox`, and deliver what is read, until the connection breaks."""
+    if comm.closed():
+        return
+    channel = _Stream(comm) if isinstance(comm, TCP) else _Messages(comm)
 
     async def write() -> None:
         while True:
-            payload = await outbox.get()
-            await comm.write([to_serialize(payload) if len(payload) > _LARGE_BYTES else payload])
+            await channel.write(await outbox.get())
 
     async def read() -> None:
         while True:
-            (payload,) = await comm.read()
-            deliver(payload)
+            deliver(await channel.read())
 
     try:
         await first_of(write(), read())
@@ -109,8 +151,8 @@ async def exchange(
         comm.abort()
 
 
-def invite(server: Server, serve: Callable[[Comm], Awaitable[None]]) -> str:
-    """Let a Dask server hand one connection to `serve`. Returns the name to ask for.
+def invite(server: Server, serve: Callable[[Comm, str], Awaitable[None]]) -> str:
+    """Let a Dask server hand one connection, and its name, to `serve`. Returns that name.
 
     The invitation is withdrawn once it is taken up, or if nobody comes.
     """
@@ -122,10 +164,14 @@ def invite(server: Server, serve: Callable[[Comm], Awaitable[None]]) -> str:
     async def accept(comm: Comm) -> None:
         expiry.cancel()
         del server.handlers[name]
-        await serve(comm)
+        await serve(comm, name)
 
     server.handlers[name] = accept
     return name
+
+
+def door_name(invitation: str) -> str:
+    return f"{invitation}-peers"
 
 
 async def take_up(comm: Comm, invitation: str) -> Comm:

@@ -6,12 +6,15 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from functools import partial
 
 from distributed import Worker
 from distributed.comm import Comm
 
 from asynppg.backend.cluster import wire
+from asynppg.backend.cluster.mailboxes import Call
 from asynppg.backend.cluster.pacing import Pacer
+from asynppg.backend.cluster.tree import Branch, Inbox
 from asynppg.backend.common import cache
 from asynppg.backend.common.compiled import is_compiling
 from asynppg.backend.runtime.remote import ClusterError
@@ -34,7 +37,12 @@ class _Host:
     def _method(self, name: str) -> Callable[..., object]:
         if name == "build":
             return self._build
+        if name == "each":
+            return self._each
         return self._pacer.run if name == "run_paced" else getattr(self._shard, name)
+
+    def _each(self, *calls: Call) -> list[object]:
+        return [self._method(name)(*arguments) for name, arguments in calls]
 
     def _build(self, make: type, *arguments: object) -> None:
         self._shard = make(*arguments)
@@ -47,15 +55,17 @@ def _work(requests: queue.SimpleQueue[bytes | None], reply: Callable[[bytes], No
         reply(host.answer(request))
 
 
-async def _serve(comm: Comm) -> None:
+async def _serve(worker: Worker, comm: Comm, invitation: str) -> None:
     # The kernels release the GIL, so with the shard in a thread the worker keeps answering.
     loop = asyncio.get_running_loop()
     requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
     outbox: asyncio.Queue[bytes] = asyncio.Queue()
+    inbox = Inbox(requests.put)
+    branch = Branch(worker, wire.door_name(invitation), inbox, outbox)
 
     def reply(payload: bytes) -> None:
         if not loop.is_closed():
-            loop.call_soon_threadsafe(outbox.put_nowait, payload)
+            loop.call_soon_threadsafe(inbox.answer, payload)
 
     async def beat() -> None:
         said, due = None, 0.0
@@ -68,8 +78,9 @@ async def _serve(comm: Comm) -> None:
 
     threading.Thread(target=_work, args=(requests, reply), name=THREAD_NAME, daemon=True).start()
     try:
-        await wire.first_of(wire.exchange(comm, outbox, requests.put), beat())
+        await wire.first_of(wire.exchange(comm, outbox, branch.hear), beat())
     finally:
+        branch.close()
         requests.put(None)
 
 
@@ -77,4 +88,4 @@ def invite_solve(fingerprint: str, dask_worker: Worker) -> str:
     """For `Client.run`."""
     if fingerprint != cache.fingerprint():
         raise ClusterError("Its version of asynppg differs from the one in this process.")
-    return wire.invite(dask_worker, _serve)
+    return wire.invite(dask_worker, partial(_serve, dask_worker))

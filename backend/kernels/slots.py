@@ -45,6 +45,9 @@ class Plan(NamedTuple):
 
     `counts` and `early` are those of `Schedule.updates`. The penalty is multiplied by
     `penalty_factor`, and `stiffening` is added to 1/eta. `frame` is where to record, or -1.
+
+    `feedback` may have a column for each shared row: the penalty by which its price follows these
+    agents' own load from slot to slot, and room for that load.
     """
 
     counts: Array
@@ -54,6 +57,7 @@ class Plan(NamedTuple):
     frame: Array
     damping: float
     reports_mean: bool
+    feedback: Array
 
 
 class Frames(NamedTuple):
@@ -263,6 +267,11 @@ def _set_prices(rows: Side, steps: Steps, state: State, plan: Plan, slot: int) -
         multiplier[r] += damping * change
         total[r] += multiplier[r]
         price[r] = multiplier[r] + change
+    for k in range(plan.feedback.shape[1]):
+        r = len(slack) + k
+        if slot:
+            price[r] += plan.feedback[0, k] * (load[r] - plan.feedback[1, k])
+        plan.feedback[1, k] = load[r]
     for r in range(len(load)):
         load[r] = 0.0
 

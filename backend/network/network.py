@@ -35,6 +35,9 @@ class Network:
         loss: The chance that a message is dropped, below 1.
         outages: A mapping from names to lists of (first slot, last slot), in which that agent
             neither acts nor hears. Slots count from 1, and both ends are included.
+        stragglers: A boolean array with a column a worker, and a row for each time that the
+            coordinator waits: who it goes on without. `result.network` has it after "restarted"
+            has run at the workers' own pace, and replays that run.
 
     Each argument is also an attribute, which may be assigned to between solves.
     """
@@ -48,6 +51,7 @@ class Network:
     lag: int
     loss: float
     outages: dict[str, Array] | None
+    stragglers: Array | None
 
     def __init__(
         self,
@@ -61,11 +65,12 @@ class Network:
         lag: int = 0,
         loss: float = 0,
         outages: Mapping[str, Iterable[tuple[int, int]]] | None = None,
+        stragglers: ArrayLike | None = None,
         **unknown: object,
     ) -> None:
         for name in unknown:
             raise ModelError(_no_such_option(name))
-        given = slot_width, max_delay, rates, clock, delay, seed, lag, loss, outages
+        given = slot_width, max_delay, rates, clock, delay, seed, lag, loss, outages, stragglers
         for name, value in zip(_CHECKS, given, strict=True):
             setattr(self, name, value)
         _require_consistent(self)
@@ -101,6 +106,8 @@ class Network:
             parts.append(f"outages={away}")
         elif self.outages:
             parts.append(f"outages=<{len(self.outages)} by name>")
+        if self.stragglers is not None:
+            parts.append("stragglers=<{} waits by {} workers>".format(*self.stragglers.shape))
         if self.seed:
             parts.append(f"seed={self.seed}")
         return f"Network({', '.join(parts)})"
@@ -131,7 +138,8 @@ def is_random(network: Network) -> bool:
 
 def _may_skip_ticks(network: Network) -> bool:
     rates = network.rates.values() if isinstance(network.rates, dict) else [network.rates]
-    return network.clock is None and any(r is None or (r < 1).any() for r in rates)
+    is_drawn = network.clock is None and network.stragglers is None
+    return is_drawn and any(r is None or (r < 1).any() for r in rates)
 
 
 def _is_delay_random(network: Network) -> bool:
@@ -180,6 +188,17 @@ def _require_consistent(network: Network) -> None:
         raise ModelError(
             f"delay must hold whole numbers from 0 to max_delay={most}, not "
             f"{network.delay.max()}. Raise max_delay."
+        )
+    if network.stragglers is not None and (
+        most
+        or network.lag
+        or network.loss
+        or network.outages
+        or network.rates is not None
+        or clock is not None
+    ):
+        raise ModelError(
+            "stragglers says who acts and what is late, so it goes with no option but slot_width."
         )
     if clock is None:
         return
@@ -245,6 +264,17 @@ def _checked_clock(given: object) -> Array | None:
     numbers = _numbers("clock", given)
     if numbers.ndim != 2 or numbers.size == 0 or not np.isin(numbers, (0, 1)).all():
         raise ModelError("clock must be a boolean array with a row a tick and a column an agent.")
+    return numbers.astype(bool)
+
+
+def _checked_stragglers(given: object) -> Array | None:
+    if given is None:
+        return None
+    numbers = _numbers("stragglers", given)
+    if numbers.ndim != 2 or not numbers.shape[1] or not np.isin(numbers, (0, 1)).all():
+        raise ModelError(
+            "stragglers must be a boolean array with a row a wait and a column a worker."
+        )
     return numbers.astype(bool)
 
 
@@ -320,4 +350,5 @@ _CHECKS: dict[str, Callable[[object], object]] = {
     "lag": _checked_lag,
     "loss": _checked_loss,
     "outages": _checked_outages,
+    "stragglers": _checked_stragglers,
 }

@@ -1,6 +1,6 @@
 """Shards and a hub working as one: the server arrangement of the paper's section V-C."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -24,6 +24,9 @@ _NOTHING = np.zeros(0)
 class Coordinator:
     """The methods of `Shard`, for a whole model. The hub prices the rows that span shards."""
 
+    #: Whether some slot has gone on without a shard. Here each one waits for all.
+    has_had_stragglers = False
+
     def __init__(
         self, division: Division, pool: WorkerPool, schedule: Schedule, rule: StepRule
     ) -> None:
@@ -36,15 +39,23 @@ class Coordinator:
             self.channel = Channel(division.ports, rows, schedule, wait, rule.longest_gap)
             self._first_ports = np.cumsum([len(own) for own in division.shared])[:-1]
         self._row_count = len(division.hub_rows) + sum(map(len, division.rows))
+        #: The most slots in one order.
+        self.longest_batch = schedule.longest_batch()
+        #: Runs one more slot while a call is unanswered, or returns False if none may run.
+        self.meanwhile: Callable[[], bool] | None = None
 
     def close(self) -> None:
+        self.meanwhile = None
         self.pool.close()
 
-    def _call(self, method: str, *arguments: Any, shared: Array | None = None) -> list[Any]:
-        """Call every shard, with its own entries of `shared` as the last argument."""
+    def _for_each(self, *arguments: Any, shared: Array | None = None) -> list[tuple[Any, ...]]:
+        """Each shard's arguments, with its own entries of `shared` as the last one."""
         if shared is None:
-            return self.pool.call(method, [arguments] * len(self.division.subproblems))
-        return self.pool.call(method, [(*arguments, shared[own]) for own in self.division.shared])
+            return [arguments] * len(self.division.subproblems)
+        return [(*arguments, shared[own]) for own in self.division.shared]
+
+    def _call(self, method: str, *arguments: Any, shared: Array | None = None) -> list[Any]:
+        return self.pool.call(method, self._for_each(*arguments, shared=shared))
 
     def _add_up(self, contributions: Sequence[Array], total: Array) -> None:
         rows, values = np.concatenate(self.division.shared), np.concatenate(contributions)
@@ -113,21 +124,36 @@ class Coordinator:
         x, slack, price = zip(*frames)
         return Frames(np.concatenate(x, axis=-1), self._by_row(slack), self._by_row(price))
 
+    def _probe_hub(self, candidate: Candidate, hold: bool) -> Array:
+        """Returns the shared rows' multiplier at the probe, which `_assess_hub` then steps."""
+        if self.hub is None:
+            return _NOTHING
+        self.hub.probe(candidate, hold, _NOTHING)
+        return self.hub.probes[candidate].multiplier
+
+    def _assess_hub(
+        self, candidate: Candidate, floors: tuple[float, float], probed: Sequence[Any]
+    ) -> list[Reading]:
+        if self.hub is None:
+            return []
+        loads, sizes = zip(*probed)
+        self._add_up(loads, self.hub.probes[candidate].load)
+        self._add_up(sizes, self.hub.probes[candidate].size)
+        return [self.hub.assess(candidate, floors, _NOTHING)]
+
     def measure(self, candidate: Candidate, hold: bool, floors: tuple[float, float]) -> Reading:
-        multiplier, readings = _NOTHING, []
-        if self.hub:
-            self.hub.probe(candidate, hold, _NOTHING)
-            multiplier = self.hub.probes[candidate].multiplier
-        loads, sizes = zip(*self._call("probe", candidate, hold, shared=multiplier))
-        if self.hub:
-            self._add_up(loads, self.hub.probes[candidate].load)
-            self._add_up(sizes, self.hub.probes[candidate].size)
-            readings.append(self.hub.assess(candidate, floors, _NOTHING))
+        multiplier = self._probe_hub(candidate, hold)
+        probed = self._call("probe", candidate, hold, shared=multiplier)
+        readings = self._assess_hub(candidate, floors, probed)
         readings += self._call("assess", candidate, floors, shared=multiplier)
         return reduce(Reading.joined, readings)
 
+    def measure_together(self, floors: tuple[float, float]) -> dict[Candidate, Reading]:
+        """Both candidates, if that is quicker than one and then perhaps the other. Else none."""
+        return {}
+
     def movement(self, candidate: Candidate) -> Movement:
-        return Movement(*map(sum, zip(*self._everyone("movement", candidate))))
+        return Movement.total(self._everyone("movement", candidate))
 
     def resize(self, usual: tuple[float, float], span: float) -> None:
         if self.hub is None:
@@ -166,7 +192,10 @@ class Coordinator:
         self._deliver(self._everyone("factor", weight))
 
     def iterate(self) -> tuple[Array, Array]:
-        x, multiplier = zip(*self._everyone("iterate"))
+        return self._join_iterates(self._everyone("iterate"))
+
+    def _join_iterates(self, pieces: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        x, multiplier = zip(*pieces)
         return np.concatenate(x), self._by_row(multiplier)
 
     def measured(self, candidate: Candidate) -> tuple[Array, Array, Array, Array]:

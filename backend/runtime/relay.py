@@ -19,7 +19,7 @@ from asynppg.backend.scaling.rules import StepRule
 def _run_one(batch: Batch, slot: int) -> None:
     plan, one = batch.plan, slice(slot, slot + 1)
     arrays = plan.counts[one], plan.early[one], plan.penalty_factor[one], plan.stiffening[one]
-    single = Plan(*arrays, plan.frame[one], plan.damping, plan.reports_mean)
+    single = Plan(*arrays, plan.frame[one], plan.damping, plan.reports_mean, plan.feedback)
     run_slots(batch.agents, batch.rows, batch.links, batch.steps, batch.state, single, batch.frames)
 
 

@@ -20,6 +20,9 @@ from asynppg.backend.scaling.rules import StepRule
 from asynppg.backend.termination.residuals import Reading
 
 Candidate: TypeAlias = Literal["current", "average"]
+CANDIDATES: tuple[Candidate, ...] = ("current", "average")
+# Repeated updates may add so many nanoseconds to a slot, which is little beside a round trip.
+_SPARE_WORK = 200_000
 
 
 class Shard:
@@ -37,6 +40,8 @@ class Shard:
         self.probes: dict[Candidate, Probe] = {}
         self._marks: dict[Candidate, tuple[Array, Array]] = {}
         self._anchor = self._travelled = self._mark()
+        self._weight = 0.0
+        self._feedback: Array | None = None
 
     def _mark(self) -> tuple[Array, Array]:
         return self.loop.state.x.copy(), self.loop.state.multiplier.copy()
@@ -46,6 +51,7 @@ class Shard:
         return self.loop.state.load[len(self.loop.state.slack) :].copy()
 
     def _set_weight(self, weight: float) -> None:
+        self._weight, self._feedback = weight, None
         running = self._plain.steps
         self._plain.steps = self._probe_steps
         self._plain.set_steps(weight)
@@ -73,6 +79,42 @@ class Shard:
         frames = self.loop.run(order, *updates)
         return self.shared_load(), self.in_own_terms(frames)
 
+    def shared_reach(self) -> Array:
+        """These agents' part of sum_j |A_ij| c_j in the shared rows."""
+        return self.loop.metric.reach()[len(self.loop.state.slack) :]
+
+    def affordable_updates(self) -> int:
+        """How many updates `step` can make in a slot without slowing it much."""
+        subproblem = self.subproblem
+        if subproblem.tightening != 1:  # These steps are too long for the penalty in `step`.
+            return 1
+        return 1 + int(_SPARE_WORK // (subproblem.work().sum() + 5 * subproblem.links.shape[0] + 1))
+
+    def step(
+        self, slot: int, shared_price: Array, updates: int, depth: int
+    ) -> tuple[Array, Frames | None]:
+        """One slot of whole updates, between which each shared price follows this shard's load.
+
+        With a `depth`, it is recorded.
+        """
+        if updates > 1 and self._feedback is None:
+            reach = self.shared_reach()
+            size = self.loop.metric.row_size[len(self.loop.state.slack) :]
+            self._feedback = self._weight * size / np.where(reach > 0, reach, np.inf)
+        recorded = np.full(updates, depth > 0)
+        order = Order(slot, np.ones(updates), np.zeros(updates), recorded, feedback=self._feedback)
+        load, frames = self.run(order, shared_price)
+        if not depth:
+            return load, None
+        rounds = np.minimum(np.arange(depth), updates - 1) if depth > 1 else [-1]
+        return load, Frames(frames.x[None, rounds, 0], frames.slack[-1:], frames.price[-1:])
+
+    def standing(self, depth: int) -> Frames:
+        """The record of a slot in which these agents do not act."""
+        state = self.loop.state
+        rows = state.slack[None].copy(), state.price[None, : len(state.slack)].copy()
+        return self.in_own_terms(Frames(np.tile(state.x, (1, depth, 1)), *rows))
+
     def in_own_terms(self, frames: Frames) -> Frames:
         """Recorded slots of `loop`, in the coordinates of `subproblem`."""
         return self._factored.lower_frames(frames) if self._factored else frames
@@ -89,7 +131,7 @@ class Shard:
         probe, state, scale = self.probes[candidate], self.loop.state, 1.0
         x = state.x
         multiplier = state.price[: self.priced] if self.rule.is_paper else state.multiplier
-        if candidate == "average":
+        if candidate == "average" and self.loop.averaged_slots:  # A late shard may have none.
             scale = 1 / self.loop.averaged_slots
             x, multiplier = state.x_total, state.multiplier_total * scale
         self._marks[candidate] = probe.x, probe.multiplier[: self.priced]

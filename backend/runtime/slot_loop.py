@@ -24,6 +24,8 @@ class Order:
     recorded: Array
     #: How many states a recorded slot keeps: 1, or the slot width to follow each tick.
     depth: int = 1
+    #: For each shared row, how its price follows the shard's own load between these slots.
+    feedback: Array | None = None
 
     @property
     def slots(self) -> int:
@@ -103,6 +105,7 @@ class SlotLoop:
         x = np.zeros((kept, order.depth, len(self.state.x)))
         frames = Frames(x, np.empty((kept, priced)), np.empty((kept, priced)))
         rule, growth = self.rule, (order.penalty_factor * self.rule.boost, order.stiffening)
-        plan = Plan(counts, early, *growth, frame, rule.damping, rule.is_proved)
+        feedback = np.zeros((2, 0)) if order.feedback is None else np.array([order.feedback] * 2)
+        plan = Plan(counts, early, *growth, frame, rule.damping, rule.is_proved, feedback)
         self.averaged_slots += order.slots
         return Batch(self.agents, self.rows, self.links, self.steps, self.state, plan, frames)

@@ -9,6 +9,7 @@ are the distances still to go. Those just travelled stand in for them. So a coor
 at a bound, or a row that is slack, stops holding the others back.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +33,10 @@ class Movement(NamedTuple):
     linked_x: float
     column_sizes: float
     row_sizes: float
+
+    @staticmethod
+    def total(parts: Iterable["Movement"]) -> "Movement":
+        return Movement(*map(sum, zip(*parts)))
 
     def usual(self) -> tuple[float, float]:
         """The typical ratio of a distance to a size, for coordinates and for rows."""
@@ -130,7 +135,10 @@ class Metric:
             self._absolute, subproblem.agent_costs, self.row_size, self.column_size
         )
         self.column_norm[self._alone] = subproblem.column_norm[self._alone]
-        return reaches(self._absolute, subproblem.agent_costs, self.column_size)
+        return self.reach()
+
+    def reach(self) -> Array:
+        return reaches(self._absolute, self._subproblem.agent_costs, self.column_size)
 
     def set_reach(self, reach: Array) -> None:
         """Take the whole of sum_j |A_ij| c_j for the rows that are priced here."""

@@ -1,0 +1,86 @@
+"""A partial barrier: shards are asked together, and the run goes on without those that are late."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from asynppg.backend.cluster.mailboxes import Call, Mailboxes
+from asynppg.backend.cluster.pace.lateness import Lateness
+
+#: The bound on staleness. A shard that has missed so many waits in a row is waited for.
+MOST_MISSED = 100
+
+#: It gets a shard's place, and that shard's result.
+Receiver: TypeAlias = Callable[[int, Any], None]
+
+
+class PartialBarrier:
+    """A `WorkerPool`. Results come in only at a wait, and from shards that then owe nothing.
+
+    So the run depends on the time through `lateness` alone, and a record of that replays it.
+    """
+
+    def __init__(self, pool: Mailboxes, shard_count: int, lateness: Lateness) -> None:
+        self._pool, self._lateness, self._shard_count = pool, lateness, shard_count
+        #: Calls are held until the next wait, so that a shard's leave as one message.
+        self._unsent: dict[int, list[Call]] = {}
+        self._receivers: dict[int, list[Receiver | None]] = {}
+        self._task: list[str] = []
+        #: For each late shard, how many waits it has missed.
+        self.late: dict[int, int] = {}
+
+    def ask(
+        self, method: str, arguments: Mapping[int, tuple[object, ...]], receiver: Receiver | None
+    ) -> None:
+        self._task.append(method)
+        for shard, given in arguments.items():
+            self._unsent.setdefault(shard, []).append((method, given))
+            self._receivers.setdefault(shard, []).append(receiver)
+
+    def ask_all(self, method: str, arguments: Sequence[tuple[object, ...]]) -> dict[int, Any]:
+        """The results appear, by shard, as they come in."""
+        results: dict[int, Any] = {}
+        self.ask(method, dict(enumerate(arguments)), results.__setitem__)
+        return results
+
+    def flush(self, kind: str = "slots") -> None:
+        self._pool.post(self._unsent, kind)
+        self._unsent = {}
+
+    def gather(self) -> None:
+        """Wait for the shards that keep up, unless nothing was asked since the last wait."""
+        if self._task:
+            self.flush()
+            due = {shard for shard, missed in self.late.items() if missed >= MOST_MISSED}
+            punctual = self._receivers.keys() - self.late.keys()
+            late = self._lateness.judge(punctual, self.late.keys(), due, tuple(self._task))
+            self._take_all_but(late)
+
+    def drain(self) -> None:
+        self.flush()
+        self._pool.wait(self._receivers.keys(), len(self._receivers))
+        self._take_all_but(set())
+
+    def _take_all_but(self, late: set[int]) -> None:
+        self.late, self._task = {shard: self.late.get(shard, 0) + 1 for shard in late}, []
+        for shard in sorted(self._receivers.keys() - late):
+            results = self._pool.take(shard)
+            for receiver, result in zip(self._receivers.pop(shard), results, strict=True):
+                if receiver:
+                    receiver(shard, result)
+
+    def finish(self, results: Mapping[int, Any], meanwhile: Callable[[], bool] | None) -> list[Any]:
+        """Wait for all of a call's results. The other shards go on while `meanwhile` lets them."""
+        self.gather()
+        while len(results) < self._shard_count:
+            if meanwhile and meanwhile():
+                self.gather()
+            else:
+                self.drain()
+        return [results[shard] for shard in range(self._shard_count)]
+
+    def call(self, method: str, arguments: Sequence[tuple[object, ...]]) -> list[Any]:
+        self.drain()
+        return self._pool.call(method, arguments)
+
+    def close(self) -> None:
+        self._pool.close()

@@ -1,0 +1,69 @@
+"""Whom to go on without: by the clock in a run, and by its record in a replay."""
+
+import statistics
+import time
+from collections import defaultdict, deque
+from collections.abc import Hashable, Set
+from typing import Protocol
+
+import numpy as np
+
+from asynppg.backend.cluster.mailboxes import Mailboxes
+from asynppg.backend.cluster.observed import StragglerLog
+from asynppg.backend.common.arrays import Array
+
+# A shard is late after this many times the usual time for half of them to answer.
+_PATIENCE = 2.5
+# A median over a few waits ignores a pause, and the first call's compilation.
+_TIMINGS_KEPT = 7
+# The patience with a task that has not been timed yet.
+_FIRST_SECONDS = 0.1
+
+
+class Lateness(Protocol):
+    def judge(self, punctual: Set[int], late: Set[int], due: Set[int], task: Hashable) -> set[int]:
+        """Wait for some of these shards, and for all that are `due`. Returns the others.
+
+        The `punctual` ones have just been given a `task`. The `late` ones owe earlier replies.
+        """
+
+
+class Timed:
+    """Waits for the punctual shards for a while, and for a late one only if it has to."""
+
+    def __init__(self, pool: Mailboxes, log: StragglerLog) -> None:
+        self._pool, self._log = pool, log
+        self._timings: dict[Hashable, deque[float]]
+        self._timings = defaultdict(lambda: deque(maxlen=_TIMINGS_KEPT))
+
+    def judge(self, punctual: Set[int], late: Set[int], due: Set[int], task: Hashable) -> set[int]:
+        pool, timings, began = self._pool, self._timings[task], time.monotonic()
+        half, busy = max((len(punctual) + 1) // 2, 1), punctual | late
+        patience = _PATIENCE * statistics.median_low(timings) if timings else _FIRST_SECONDS
+        if len(pool.wait(punctual, half, patience)) < half:
+            pool.bypass()
+        pool.wait(busy, half)
+        timings.append(time.monotonic() - began)
+        usual = statistics.median_low(timings)
+        pool.wait(punctual, len(punctual), (_PATIENCE - 1) * usual)
+        if pool.bypass():  # One member of a group may be all that holds the others' replies up.
+            pool.wait(punctual, len(punctual), usual / 2)
+        pool.wait(due, len(due))
+        left = set(busy) - pool.wait(busy, 0)
+        self._log.add(left)
+        return left
+
+
+class Recorded:
+    """After the last row of `table`, no one is late."""
+
+    def __init__(self, pool: Mailboxes, table: Array, log: StragglerLog) -> None:
+        self._pool, self._table, self._log = pool, table, log
+
+    def judge(self, punctual: Set[int], late: Set[int], due: Set[int], task: Hashable) -> set[int]:
+        busy, row = punctual | late, self._table[self._log.waits : self._log.waits + 1]
+        left = set(np.flatnonzero(row).tolist()) & (busy - due)
+        left = set() if left == busy else left
+        self._pool.wait(busy - left, len(busy - left))
+        self._log.add(left)
+        return left
