@@ -1,8 +1,9 @@
 """What a cluster costs and gains, on worker processes of this machine with one thread each.
 
-    python benchmarks/cluster.py [--units N]
+    python benchmarks/cluster.py [--units N] [--runs N]
 
-It needs the [cluster] extra, two idle cores, and about five minutes once the kernels are cached.
+It needs the [cluster] extra, POSIX signals, two idle cores, and about three minutes once the
+kernels are cached.
 """
 
 import argparse
@@ -12,14 +13,18 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from itertools import product
 from typing import NamedTuple
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
+from workloads import sensors
 
 import asynppg as ap
 from asynppg.backend.cluster import local_client
+from asynppg.backend.cluster.tree import group_size
 
 CLOCKS = {"own pace": None, "Network()": ap.Network()}
 TARGET_SPEED_UP = 1.5
@@ -93,10 +98,6 @@ def timed(problem, **options):
     return Timing(result.slots, result.timings["setup"] + result.timings["solve"])
 
 
-def best_of_three(problem, **options):
-    return min((timed(problem, **options) for _ in range(3)), key=lambda timing: timing.seconds)
-
-
 def report_bytes(client):
     print("Bytes on the dispatch model, two workers, 100 slots")
     print(f"{'agents':>10} {'per slot':>10} {'messages':>10} {'data, once':>12} {'states':>12}")
@@ -110,10 +111,9 @@ def report_bytes(client):
         )
 
 
-def report_overhead(client, slots=1000):
-    """Returns the seconds of CPU that this process spends on each worker in a slot."""
+def report_overhead(client, slots=500):
     print(f"\nOverhead per slot: ten agents, two workers, {slots:,} slots, best of three")
-    problem, cpu_per_worker = dispatch(10), {}
+    problem = dispatch(10)
     for name, network in CLOCKS.items():
         walls, cpus = [], []
         for _ in range(3):
@@ -121,16 +121,14 @@ def report_overhead(client, slots=1000):
             timing = timed(problem, client=client, network=network, tol=0, max_slots=slots)
             walls.append(timing.per_slot)
             cpus.append((time.process_time() - began) / slots / 2)
-        cpu_per_worker[name] = min(cpus)
         print(
             f"{name:10} {min(walls) * 1e3:6.2f} ms, "
             f"with {min(cpus) * 1e3:.2f} ms of the solving process's CPU for each worker"
         )
-    return cpu_per_worker["own pace"]
 
 
 def time_clocks(problem, client):
-    return {name: best_of_three(problem, client=client, network=n) for name, n in CLOCKS.items()}
+    return {name: timed(problem, client=client, network=n) for name, n in CLOCKS.items()}
 
 
 def report_speed_up(units, local, one, two):
@@ -149,17 +147,69 @@ def report_speed_up(units, local, one, two):
         )
 
 
-def report_estimate(units, seconds_per_slot, cpu_per_worker):
-    """A slot takes one worker's share of the work, plus the solving process's time for them all."""
+def report_stragglers(client, runs):
+    print(f"\nFour workers, calm and with pauses of {PAUSE_SECONDS} s for a quarter of the time")
+    print("Seconds and slots are means. The ratio is Network()'s seconds over those of own pace.")
+    print(f"{'':28} {'runs':>4} {'own pace':>17} {'Network()':>17} {'ratio':>6}")
+    models = {
+        "sensors": (sensors(), runs + 1),
+        "hospitals": (hospitals(), runs),
+        "dispatch, 40,000": (heavy_dispatch(40_000), runs + 1),
+    }
+    for name, (problem, count) in models.items():
+        timed(problem, client=client, tol=0, max_slots=12)
+        for has_stalls in (False, True):
+            found = {clock: [] for clock in CLOCKS}
+            for seed, (clock, network) in product(range(count), CLOCKS.items()):
+                with stalling(client, seed) if has_stalls else nullcontext():
+                    found[clock].append(timed(problem, client=client, network=network))
+            own, kept = (Timing(*np.mean(timings, axis=0)) for timings in found.values())
+            label = f"{name}, {'stalls' if has_stalls else 'calm'}"
+            cells = " ".join(f"{each.seconds:7.2f} s {each.slots:7,.0f}" for each in (own, kept))
+            print(f"{label:28} {count:4} {cells} {kept.seconds / own.seconds:5.2f}x", flush=True)
+
+
+class Parts(NamedTuple):
+    """Seconds of CPU in a slot, with its share of the checks."""
+
+    solving_process: float
+    #: A worker that serves its group, and any other.
+    serving: float
+    member: float
+
+
+def measure_parts(client, slots=150):
+    """Run a real tree of tiny shards. One process has those that serve, and the other the rest."""
+    size, (first, second) = group_size(ESTIMATED_WORKERS), sorted(client.nthreads())
+    seats = [second if k % size else first for k in range(ESTIMATED_WORKERS)]
+    marks = []
+
+    def mark(progress):
+        if not marks or progress.slots >= slots:
+            cpu = client.run(time.process_time)
+            marks.append([progress.slots, time.process_time(), cpu[first], cpu[second]])
+        return progress.slots >= slots
+
+    with mock.patch("asynppg.backend.cluster.assignment._seats", return_value=seats):
+        timed(dispatch(10 * ESTIMATED_WORKERS), client=client, tol=0, callback=mark)
+    passed, *cpu = np.subtract(marks[1], marks[0])
+    return Parts(*np.divide(cpu, [1, seats.count(first), seats.count(second)]) / passed)
+
+
+def report_estimate(units, seconds_per_slot, parts):
+    """A slot takes one worker's share of the work, and then each of the parts in turn."""
+    print(f"\nCPU in a slot, measured on {ESTIMATED_WORKERS} shards in two processes")
+    for name, seconds in parts._asdict().items():
+        print(f"{name.replace('_', ' '):16} {seconds * 1e3:6.2f} ms")
     print(
         f"\nESTIMATE of a slot on {ESTIMATED_WORKERS} workers at their own pace, not a measurement"
     )
     print(f"{'agents':>12} {'ms, 1 worker':>13} {'ms, all':>10} {'speed-up':>9}")
     for multiple in (0.1, 1, 10):
         alone = multiple * seconds_per_slot
-        shared = alone / ESTIMATED_WORKERS + ESTIMATED_WORKERS * cpu_per_worker
+        shared = alone / ESTIMATED_WORKERS + sum(parts)
         print(
-            f"{multiple * units:12,.0f} {alone * 1e3:13,.0f} {shared * 1e3:10,.0f} "
+            f"{multiple * units:12,.0f} {alone * 1e3:13,.0f} {shared * 1e3:10,.1f} "
             f"{alone / shared:8.1f}x"
         )
 
@@ -167,21 +217,25 @@ def report_estimate(units, seconds_per_slot, cpu_per_worker):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--units", type=int, default=1_000_000, help="agents in the large model")
-    units = parser.parse_args().units
-    warnings.filterwarnings("ignore", "Asyn-PPG was stopped at max_slots")
-    small, large = heavy_dispatch(10), heavy_dispatch(units)
+    parser.add_argument("--runs", type=int, default=3, help="solves for a mean beside stragglers")
+    given = parser.parse_args()
+    warnings.filterwarnings("ignore", "Asyn-PPG was stopped")
+    small, large = heavy_dispatch(10), heavy_dispatch(given.units)
     timed(small)  # Small solves load the compiled code, so that no timing includes that.
-    local = best_of_three(large)
+    local = timed(large)
     with local_client(2) as client:
         time_clocks(small, client)
         report_bytes(client)
-        cpu_per_worker = report_overhead(client)
+        report_overhead(client)
+        parts = measure_parts(client)
         two = time_clocks(large, client)
     with local_client(1) as client:
         time_clocks(small, client)
         one = time_clocks(large, client)
-    report_speed_up(units, local, one, two)
-    report_estimate(units, one["own pace"].per_slot, cpu_per_worker)
+    report_speed_up(given.units, local, one, two)
+    report_estimate(given.units, one["own pace"].per_slot, parts)
+    with local_client(4) as client:
+        report_stragglers(client, given.runs)
 
 
 if __name__ == "__main__":

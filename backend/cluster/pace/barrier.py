@@ -79,8 +79,10 @@ class PartialBarrier:
         return [results[shard] for shard in range(self._shard_count)]
 
     def call(self, method: str, arguments: Sequence[tuple[object, ...]]) -> list[Any]:
+        self.flush()
+        results = self._pool.call(method, arguments)
         self.drain()
-        return self._pool.call(method, arguments)
+        return results
 
     def close(self) -> None:
         self._pool.close()

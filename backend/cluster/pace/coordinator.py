@@ -117,11 +117,10 @@ class AsyncCoordinator(LoggedCoordinator):
         self._load[:] = np.concatenate(loads)
 
     def start(self, x: Array, multiplier: Array, weight: float) -> None:
-        super().start(x, multiplier, weight)
-        self._weight, self._copy[:] = weight, multiplier[self.division.hub_rows][self._row]
         self._tell(self._take_reach, "shared_reach")
         affordable = self._ask("affordable_updates")
-        self._barrier.drain()
+        super().start(x, multiplier, weight)
+        self._weight, self._copy[:] = weight, multiplier[self.division.hub_rows][self._row]
         self._updates = [min(affordable[shard], self._most_updates) for shard in self._shards]
 
     def run(self, order: Order) -> list[Frames]:

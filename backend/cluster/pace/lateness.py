@@ -1,9 +1,9 @@
 """Whom to go on without: by the clock in a run, and by its record in a replay."""
 
-import statistics
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Hashable, Set
+from statistics import median_low
 from typing import Protocol
 
 import numpy as np
@@ -12,12 +12,14 @@ from asynppg.backend.cluster.mailboxes import Mailboxes
 from asynppg.backend.cluster.observed import StragglerLog
 from asynppg.backend.common.arrays import Array
 
-# A shard is late after this many times the usual time for half of them to answer.
-_PATIENCE = 2.5
+# A shard is late after this many times the usual time for half of them to answer. That is beyond
+# the jitter of a busy machine. Once one has really stalled, the next waits are shorter.
+_PATIENCE, _SHORT_PATIENCE = 2.5, 1.4
+_STALLED, _SHORT_WAITS = 4.0, 30
 # A median over a few waits ignores a pause, and the first call's compilation.
 _TIMINGS_KEPT = 7
-# The patience with a task that has not been timed yet.
-_FIRST_SECONDS = 0.1
+# The usual seconds for a task that has not been timed yet.
+_FIRST_GUESS = 0.05
 
 
 class Lateness(Protocol):
@@ -33,23 +35,29 @@ class Timed:
 
     def __init__(self, pool: Mailboxes, log: StragglerLog) -> None:
         self._pool, self._log = pool, log
-        self._timings: dict[Hashable, deque[float]]
-        self._timings = defaultdict(lambda: deque(maxlen=_TIMINGS_KEPT))
+        self._timings: dict[Hashable, deque[float]] = {}
+        #: For each shard, the time after which it has stalled if it still owes its reply.
+        self._stalls_at: dict[int, float] = {}
+        self._short_waits = 0
 
     def judge(self, punctual: Set[int], late: Set[int], due: Set[int], task: Hashable) -> set[int]:
-        pool, timings, began = self._pool, self._timings[task], time.monotonic()
-        half, busy = max((len(punctual) + 1) // 2, 1), punctual | late
-        patience = _PATIENCE * statistics.median_low(timings) if timings else _FIRST_SECONDS
-        if len(pool.wait(punctual, half, patience)) < half:
+        pool, busy, began = self._pool, punctual | late, time.monotonic()
+        timings = self._timings.setdefault(task, deque(maxlen=_TIMINGS_KEPT))
+        patience = _SHORT_PATIENCE if self._short_waits else _PATIENCE
+        half, usual = max((len(punctual) + 1) // 2, 1), median_low(timings or [_FIRST_GUESS])
+        if len(pool.wait(punctual, half, patience * usual)) < half:
             pool.bypass()
         pool.wait(busy, half)
         timings.append(time.monotonic() - began)
-        usual = statistics.median_low(timings)
-        pool.wait(punctual, len(punctual), (_PATIENCE - 1) * usual)
+        usual = median_low(timings)
+        pool.wait(punctual, len(punctual), (patience - 1) * usual)
         if pool.bypass():  # One member of a group may be all that holds the others' replies up.
             pool.wait(punctual, len(punctual), usual / 2)
         pool.wait(due, len(due))
         left = set(busy) - pool.wait(busy, 0)
+        self._stalls_at |= dict.fromkeys(left & punctual, began + _STALLED * usual)
+        has_stalled = any(time.monotonic() > self._stalls_at[shard] for shard in left)
+        self._short_waits = _SHORT_WAITS if has_stalled else max(self._short_waits - 1, 0)
         self._log.add(left)
         return left
 
