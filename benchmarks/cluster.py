@@ -178,36 +178,50 @@ class Parts(NamedTuple):
     member: float
 
 
-def measure_parts(client, slots=150):
-    """Run a real tree of tiny shards. One process has those that serve, and the other the rest."""
+def measure_parts(client, slots=100):
+    """Run a real tree of tiny shards. One process has those that serve, and the other the rest.
+
+    Heartbeats and Dask cost CPU by the second, and a slot is far longer here than it would be. So
+    that is taken out, and returned as a share of the solving process's time.
+    """
     size, (first, second) = group_size(ESTIMATED_WORKERS), sorted(client.nthreads())
     seats = [second if k % size else first for k in range(ESTIMATED_WORKERS)]
     marks = []
 
-    def mark(progress):
-        if not marks or progress.slots >= slots:
-            cpu = client.run(time.process_time)
-            marks.append([progress.slots, time.process_time(), cpu[first], cpu[second]])
-        return progress.slots >= slots
+    def mark(slot):
+        cpu = client.run(time.process_time)
+        marks.append([slot, time.perf_counter(), time.process_time(), cpu[first], cpu[second]])
+
+    def watch(progress):
+        if not marks:
+            mark(progress.slots)
+        if progress.slots >= slots and len(marks) == 1:
+            mark(progress.slots)
+            time.sleep(3)
+            mark(progress.slots)
+        return len(marks) > 1
 
     with mock.patch("asynppg.backend.cluster.assignment._seats", return_value=seats):
-        timed(dispatch(10 * ESTIMATED_WORKERS), client=client, tol=0, callback=mark)
-    passed, *cpu = np.subtract(marks[1], marks[0])
-    return Parts(*np.divide(cpu, [1, seats.count(first), seats.count(second)]) / passed)
+        timed(dispatch(10 * ESTIMATED_WORKERS), client=client, tol=0, callback=watch)
+    (passed, seconds, *busy), (_, rest, *idle) = np.diff(marks, axis=0)
+    background = np.divide(idle, rest)
+    shards = np.array([1, seats.count(first), seats.count(second)])
+    return Parts(*(busy - seconds * background) / shards / passed), background[0]
 
 
-def report_estimate(units, seconds_per_slot, parts):
+def report_estimate(units, seconds_per_slot, parts, background):
     """A slot takes one worker's share of the work, and then each of the parts in turn."""
     print(f"\nCPU in a slot, measured on {ESTIMATED_WORKERS} shards in two processes")
     for name, seconds in parts._asdict().items():
         print(f"{name.replace('_', ' '):16} {seconds * 1e3:6.2f} ms")
+    print(f"Heartbeats and the scheduler take {background:.0%} of the solving process's time.")
     print(
         f"\nESTIMATE of a slot on {ESTIMATED_WORKERS} workers at their own pace, not a measurement"
     )
     print(f"{'agents':>12} {'ms, 1 worker':>13} {'ms, all':>10} {'speed-up':>9}")
     for multiple in (0.1, 1, 10):
         alone = multiple * seconds_per_slot
-        shared = alone / ESTIMATED_WORKERS + sum(parts)
+        shared = alone / ESTIMATED_WORKERS + sum(parts) / (1 - background)
         print(
             f"{multiple * units:12,.0f} {alone * 1e3:13,.0f} {shared * 1e3:10,.1f} "
             f"{alone / shared:8.1f}x"
@@ -227,13 +241,13 @@ def main():
         time_clocks(small, client)
         report_bytes(client)
         report_overhead(client)
-        parts = measure_parts(client)
+        parts, background = measure_parts(client)
         two = time_clocks(large, client)
     with local_client(1) as client:
         time_clocks(small, client)
         one = time_clocks(large, client)
     report_speed_up(given.units, local, one, two)
-    report_estimate(given.units, one["own pace"].per_slot, parts)
+    report_estimate(given.units, one["own pace"].per_slot, parts, background)
     with local_client(4) as client:
         report_stragglers(client, given.runs)
 
