@@ -35,7 +35,7 @@ class Link:
         self.last_heard = time.monotonic()
         self.was_opened = False
         self.door: wire.Door = (address, "")
-        self.outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        self.outbox = wire.Outbox()
         self.closing = asyncio.Event()
         self.done = asyncio.run_coroutine_threadsafe(self._live(), client.loop.asyncio_loop)
 
@@ -97,8 +97,8 @@ def _invite_relay(address: str, invitation: str, dask_scheduler: Scheduler) -> s
 
     async def relay(near: Comm, _: str) -> None:
         near.deserialize = True  # A scheduler leaves large payloads wrapped by default.
-        to_worker: asyncio.Queue[bytes] = asyncio.Queue()
-        to_client: asyncio.Queue[bytes] = asyncio.Queue()
+        to_worker = wire.Outbox()
+        to_client = wire.Outbox()
         try:
             far = await connect(address, **dask_scheduler.connection_args)
             await wire.take_up(far, invitation)
@@ -106,8 +106,8 @@ def _invite_relay(address: str, invitation: str, dask_scheduler: Scheduler) -> s
             near.abort()
             return
         await wire.first_of(
-            wire.exchange(near, to_client, to_worker.put_nowait),
-            wire.exchange(far, to_worker, to_client.put_nowait),
+            wire.exchange(near, to_client, to_worker.put),
+            wire.exchange(far, to_worker, to_client.put),
         )
 
     return wire.invite(dask_scheduler, relay)

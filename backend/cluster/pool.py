@@ -5,7 +5,7 @@ import math
 import pickle
 import threading
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import partial
@@ -55,9 +55,8 @@ class _Request:
     """One message to one shard."""
 
     shard: int
-    number: int
     kind: str
-    payload: bytes
+    letter: wire.Letter
     reply: bytes | None = None
 
 
@@ -81,12 +80,14 @@ class Workers:
         self._listening_since = self._last_look = time.monotonic()
         self.checkpoint = Checkpoint(traffic)
         self._unsettled: deque[tuple[list[_Request], Then | None]] = deque()
-        self._untaken: list[list[_Request]] = [[] for _ in addresses]
+        self._untaken: dict[int, list[_Request]] = defaultdict(list)
         self._counts = [0] * len(addresses)
         self._group_size = group_size(len(addresses))
         #: The requests that have gone through another worker, and not yet directly.
         self._forwarded: list[_Request] = []
-        # The event loop's thread takes requests out of these, and adds the failures.
+        # The event loop's thread takes requests and shards out of these, and adds the failures.
+        self._lock = threading.Lock()
+        self._owing: set[int] = set()
         self._unanswered: list[dict[int, _Request]] = [{} for _ in addresses]
         self._failures: list[tuple[int, Exception]] = []
         self._is_enough: Callable[[], bool] = bool
@@ -131,30 +132,28 @@ class Workers:
                 then(results)
 
     def post(self, calls: Mapping[int, Sequence[Call]], kind: str) -> None:
+        # A shard that still owes a reply would hold up its group's.
+        alone, size = self._owing & calls.keys(), self._group_size if kind == "slots" else 1
         payloads = {shard: wire.encode(("each", own)) for shard, own in calls.items()}
-        requests = self._number(payloads, kind)
-        groups: dict[int, list[_Request]] = {}
-        size = self._group_size if kind == "slots" else 1
-        for request in requests:
+        groups: dict[int, list[_Request]] = defaultdict(list)
+        for request in self._number(payloads, kind):
             shard = request.shard
             self._untaken[shard].append(request)
-            # A shard that still owes a reply would hold up its group's.
-            is_alone = len(self._unanswered[shard]) > 1
-            groups.setdefault(-1 - shard if is_alone else shard // size, []).append(request)
+            groups[-1 - shard if shard in alone else shard // size].append(request)
         self._forwarded += [each for group in groups.values() if group[1:] for each in group]
         self._write(groups.values())
 
     def wait(self, shards: Set[int], count: int, seconds: float = math.inf) -> set[int]:
-        def answered() -> set[int]:
-            return {shard for shard in shards if not self._unanswered[shard]}
-
-        self._wait_until(lambda: len(answered()) >= count, seconds)
+        wanted = set(shards)
+        self._wait_until(lambda: len(wanted - self._owing) >= count, seconds)
         self._check_failures()
-        return answered()
+        return wanted - self._owing
 
     def take(self, shard: int) -> list[Any]:
-        requests, self._untaken[shard] = self._untaken[shard], []
-        return [result for request in requests for result in self._result(request)]
+        results: list[Any] = []
+        for request in self._untaken.pop(shard):
+            results += self._result(request)
+        return results
 
     def bypass(self) -> bool:
         stuck = [[request] for request in self._forwarded if request.reply is None]
@@ -175,37 +174,41 @@ class Workers:
 
     def _number(self, payloads: Mapping[int, bytes], kind: str) -> list[_Request]:
         self._traffic.count(kind, list(payloads.values()))
-        requests = [_Request(k, self._counts[k], kind, payload) for k, payload in payloads.items()]
-        for request in requests:
-            self._unanswered[request.shard][request.number] = request
-            self._counts[request.shard] += 1
+        requests = []
+        with self._lock:
+            for shard, payload in payloads.items():
+                number, unanswered = self._counts[shard], self._unanswered[shard]
+                letter = shard, number, min(unanswered) if unanswered else number, payload
+                unanswered[number] = request = _Request(shard, kind, letter)
+                self._counts[shard] = number + 1
+                requests.append(request)
+            self._owing.update(payloads)
         return requests
-
-    def _letter(self, request: _Request) -> wire.Letter:
-        heard = min([request.number, *self._unanswered[request.shard].copy()])
-        return request.shard, request.number, heard, request.payload
 
     def _write(self, groups: Iterable[Sequence[_Request]]) -> None:
         """One message for each group, to its first shard, which passes on the others' letters."""
         messages = []
         for first, *others in groups:
-            passed_on = [(self._links[each.shard].door, self._letter(each)) for each in others]
-            messages.append((first.shard, pickle.dumps((self._letter(first), passed_on))))
+            passed_on = [(self._links[each.shard].door, each.letter) for each in others]
+            messages.append((first.shard, pickle.dumps((first.letter, passed_on))))
         if messages:
             self._on_loop(self._put, messages)
 
     def _put(self, messages: Sequence[tuple[int, bytes]]) -> None:
         for shard, message in messages:
-            self._links[shard].outbox.put_nowait(message)
+            self._links[shard].outbox.put(message)
 
     def _hear(self, message: bytes) -> None:
         replies: list[wire.Reply] = pickle.loads(message)
         if not replies:  # The workers cannot reach each other.
             self._group_size = 1
-        for shard, number, reply in replies:
-            if reply and (request := self._unanswered[shard].get(number)):
-                request.reply = reply
-                del self._unanswered[shard][number]
+        with self._lock:
+            for shard, number, reply in replies:
+                unanswered = self._unanswered[shard]
+                if number in unanswered:  # Otherwise it has come by the other way.
+                    unanswered.pop(number).reply = reply
+                    if not unanswered:
+                        self._owing.remove(shard)
         if self._is_enough():
             self._news.set()
 

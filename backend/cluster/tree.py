@@ -62,14 +62,14 @@ class Inbox:
             sender((shard, number, reply))
 
 
-def _reply_to(outbox: asyncio.Queue[bytes], count: int) -> _Sender:
+def _reply_to(outbox: wire.Outbox, count: int) -> _Sender:
     """It sends `count` replies as one message."""
     replies: list[wire.Reply] = []
 
     def add(reply: wire.Reply) -> None:
         replies.append(reply)
         if len(replies) == count:
-            outbox.put_nowait(pickle.dumps(replies))
+            outbox.put(pickle.dumps(replies))
 
     return add
 
@@ -77,9 +77,9 @@ def _reply_to(outbox: asyncio.Queue[bytes], count: int) -> _Sender:
 class Branch:
     """One shard's connections to the rest of its group. `outbox` leads to the solving process."""
 
-    def __init__(self, worker: Worker, door: str, inbox: Inbox, outbox: asyncio.Queue[bytes]):
+    def __init__(self, worker: Worker, door: str, inbox: Inbox, outbox: wire.Outbox):
         self._worker, self._door, self._inbox, self._outbox = worker, door, inbox, outbox
-        self._peers: dict[wire.Door, asyncio.Queue[bytes]] = {}
+        self._peers: dict[wire.Door, wire.Outbox] = {}
         self._senders: dict[tuple[int, int], _Sender] = {}
         self._connections: list[asyncio.Task[None]] = []
         self._closing = asyncio.Event()
@@ -95,10 +95,10 @@ class Branch:
         sender = _reply_to(self._outbox, 1 + len(others))
         for door, letter in others:
             if door not in self._peers:
-                self._peers[door] = asyncio.Queue()
+                self._peers[door] = wire.Outbox()
                 self._connections.append(asyncio.create_task(self._visit(door)))
             self._senders[letter[:2]] = sender
-            self._peers[door].put_nowait(pickle.dumps(letter))
+            self._peers[door].put(pickle.dumps(letter))
         self._inbox.receive(own, sender)
 
     async def _visit(self, door: wire.Door) -> None:
@@ -107,7 +107,7 @@ class Branch:
                 comm = await connect(door[0], _CONNECTING_SECONDS, **self._worker.connection_args)
                 await wire.take_up(comm, door[1])
                 await wire.exchange(comm, self._peers[door], self._pass_back)
-            self._outbox.put_nowait(pickle.dumps([]))  # No replies: this way is shut.
+            self._outbox.put(pickle.dumps([]))  # No replies: this way is shut.
 
         await wire.first_of(talk(), self._closing.wait())
 
@@ -116,7 +116,7 @@ class Branch:
         self._senders.pop(reply[:2])(reply)
 
     async def _admit(self, comm: Comm) -> None:
-        outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        outbox = wire.Outbox()
 
         def hear(message: bytes) -> None:
             self._inbox.receive(pickle.loads(message), _reply_to(outbox, 1))

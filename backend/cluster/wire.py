@@ -10,6 +10,7 @@ import pickle
 import struct
 import uuid
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
 from typing import Any, TypeAlias, TypeVar
 
 import cloudpickle
@@ -96,55 +97,66 @@ async def first_of(*coroutines: Coroutine[object, None, Result]) -> Result:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-class _Messages:
-    """Payloads over any of Dask's connections."""
+class Outbox:
+    """Payloads for one connection. They wait here only until it is open."""
 
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
+    def __init__(self) -> None:
+        self._waiting: list[bytes] = []
+        self._write: Callable[[bytes], None] = self._waiting.append
 
-    async def write(self, payload: bytes) -> None:
-        await self._comm.write([to_serialize(payload) if len(payload) > _LARGE_BYTES else payload])
+    def put(self, payload: bytes) -> None:
+        self._write(payload)
 
-    async def read(self) -> bytes:
-        (payload,) = await self._comm.read()
-        return payload
-
-
-class _Stream:
-    """Payloads behind their lengths, over TCP or TLS. Dask's protocol costs more than a slot's."""
-
-    def __init__(self, comm: TCP) -> None:
-        self._stream = comm.stream
-
-    async def write(self, payload: bytes) -> None:
-        await self._stream.write(_LENGTH.pack(len(payload)) + payload[:_LARGE_BYTES])
-        for start in range(_LARGE_BYTES, len(payload), _LARGE_BYTES):
-            await self._stream.write(payload[start : start + _LARGE_BYTES])
-
-    async def read(self) -> bytes:
-        (length,) = _LENGTH.unpack(await self._stream.read_bytes(_LENGTH.size))
-        sizes = (min(length - start, _LARGE_BYTES) for start in range(0, length, _LARGE_BYTES))
-        return b"".join([await self._stream.read_bytes(size) for size in sizes])
+    def lead_to(self, write: Callable[[bytes], None]) -> None:
+        self._write = write
+        while self._waiting:
+            write(self._waiting.pop(0))
 
 
-async def exchange(
-    comm: Comm, outbox: asyncio.Queue[bytes], deliver: Callable[[bytes], None]
-) -> None:
-    """Write what is put in `outbox`, and deliver what is read, until the connection breaks."""
-    if comm.closed():
-        return
-    channel = _Stream(comm) if isinstance(comm, TCP) else _Messages(comm)
+async def _exchange_messages(comm: Comm, outbox: Outbox, deliver: Callable[[bytes], None]) -> None:
+    unwritten: asyncio.Queue[bytes] = asyncio.Queue()
+    outbox.lead_to(unwritten.put_nowait)
 
     async def write() -> None:
         while True:
-            await channel.write(await outbox.get())
+            payload = await unwritten.get()
+            await comm.write([to_serialize(payload) if len(payload) > _LARGE_BYTES else payload])
 
     async def read() -> None:
         while True:
-            deliver(await channel.read())
+            (payload,) = await comm.read()
+            deliver(payload)
 
+    await first_of(write(), read())
+
+
+async def _exchange_bytes(comm: TCP, outbox: Outbox, deliver: Callable[[bytes], None]) -> None:
+    """Payloads behind their lengths, over TCP or TLS. Dask's protocol costs more than a slot's."""
+    stream, unread = comm.stream, bytearray()
+
+    def write(payload: bytes) -> None:
+        with suppress(OSError):  # The reader notices it too, and ends the exchange.
+            stream.write(_LENGTH.pack(len(payload)) + payload[:_LARGE_BYTES])
+            for start in range(_LARGE_BYTES, len(payload), _LARGE_BYTES):
+                stream.write(memoryview(payload)[start : start + _LARGE_BYTES])
+
+    outbox.lead_to(write)
+    while True:
+        unread += await stream.read_bytes(_LARGE_BYTES, partial=True)
+        while len(unread) >= _LENGTH.size:
+            end = _LENGTH.size + _LENGTH.unpack_from(unread)[0]
+            if len(unread) < end:
+                break
+            payload = bytes(memoryview(unread)[_LENGTH.size : end])
+            del unread[:end]
+            deliver(payload)
+
+
+async def exchange(comm: Comm, outbox: Outbox, deliver: Callable[[bytes], None]) -> None:
+    """Write what is put in `outbox`, and deliver what is read, until the connection breaks."""
+    has_stream = isinstance(comm, TCP) and not comm.closed()
     try:
-        await first_of(write(), read())
+        await (_exchange_bytes if has_stream else _exchange_messages)(comm, outbox, deliver)
     except OSError:
         return
     finally:

@@ -59,7 +59,7 @@ async def _serve(worker: Worker, comm: Comm, invitation: str) -> None:
     # The kernels release the GIL, so with the shard in a thread the worker keeps answering.
     loop = asyncio.get_running_loop()
     requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
-    outbox: asyncio.Queue[bytes] = asyncio.Queue()
+    outbox = wire.Outbox()
     inbox = Inbox(requests.put)
     branch = Branch(worker, wire.door_name(invitation), inbox, outbox)
 
@@ -72,7 +72,7 @@ async def _serve(worker: Worker, comm: Comm, invitation: str) -> None:
         while True:
             state = wire.COMPILING if is_compiling() else wire.HEARTBEAT
             if state != said or time.monotonic() >= due:
-                outbox.put_nowait(state)
+                outbox.put(state)
                 said, due = state, time.monotonic() + _HEARTBEAT_SECONDS
             await asyncio.sleep(_WATCH_SECONDS)
 
