@@ -61,6 +61,23 @@ def point(problem):
     return np.concatenate([np.ravel(variable.value) for variable in problem.variables()])
 
 
+def assert_same_states(first, second, tol=1e-9):
+    assert first.states.shape == second.states.shape
+    np.testing.assert_allclose(first.states, second.states, atol=tol * np.abs(first.states).max())
+
+
+def updates_by_slot(problem):
+    """By slot and agent."""
+    result = problem.result
+    clock = result.history.clock(result.slots)
+    return clock.reshape(result.slots, result.network.slot_width, -1).sum(axis=1)
+
+
+def longest_absence(updates):
+    """The most slots in a row in which an agent made no update."""
+    return int(np.diff(np.flatnonzero(np.r_[1, updates, 1])).max()) - 1
+
+
 def wait_until(condition):
     give_up = time.monotonic() + PATIENCE
     while not condition():

@@ -1,13 +1,16 @@
 """A partial barrier: shards are asked together, and the run goes on without those that are late."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from asynppg.backend.cluster.mailboxes import Call, Mailboxes
 from asynppg.backend.cluster.pace.lateness import Lateness
 
-#: The bound on staleness. A shard that has missed so many waits in a row is waited for.
+#: The bound on staleness. A shard that has missed so many waits is waited for.
 MOST_MISSED = 100
+#: Each answer makes up for so many. More slots beside a shard that is always slow gain little.
+FORGIVEN = 4
 
 #: It gets a shard's place, and that shard's result.
 Receiver: TypeAlias = Callable[[int, Any], None]
@@ -25,8 +28,8 @@ class PartialBarrier:
         self._unsent: dict[int, list[Call]] = {}
         self._receivers: dict[int, list[Receiver | None]] = {}
         self._task: list[str] = []
-        #: For each late shard, how many waits it has missed.
-        self.late: dict[int, int] = {}
+        self.late: set[int] = set()
+        self._missed: Counter[int] = Counter()
 
     def ask(
         self, method: str, arguments: Mapping[int, tuple[object, ...]], receiver: Receiver | None
@@ -50,9 +53,11 @@ class PartialBarrier:
         """Wait for the shards that keep up, unless nothing was asked since the last wait."""
         if self._task:
             self.flush()
-            due = {shard for shard, missed in self.late.items() if missed >= MOST_MISSED}
-            punctual = self._receivers.keys() - self.late.keys()
-            late = self._lateness.judge(punctual, self.late.keys(), due, tuple(self._task))
+            due = {shard for shard in self.late if self._missed[shard] >= MOST_MISSED}
+            punctual = self._receivers.keys() - self.late
+            late = self._lateness.judge(punctual, self.late, due, tuple(self._task))
+            self._missed -= Counter(dict.fromkeys(self._missed.keys() - late, FORGIVEN))
+            self._missed.update(late)
             self._take_all_but(late)
 
     def drain(self) -> None:
@@ -61,7 +66,7 @@ class PartialBarrier:
         self._take_all_but(set())
 
     def _take_all_but(self, late: set[int]) -> None:
-        self.late, self._task = {shard: self.late.get(shard, 0) + 1 for shard in late}, []
+        self.late, self._task = late, []
         for shard in sorted(self._receivers.keys() - late):
             results = self._pool.take(shard)
             for receiver, result in zip(self._receivers.pop(shard), results, strict=True):

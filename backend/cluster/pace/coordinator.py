@@ -9,6 +9,7 @@ If no one is late, the copies are equal, and the step is the synchronous one.
 
 import statistics
 import time
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import pairwise
@@ -73,6 +74,8 @@ class AsyncCoordinator(LoggedCoordinator):
         self._ports = [slice(*pair) for pair in pairwise(ends.tolist())]
         self._load, self._copy, self._reach, self._share = np.zeros((4, len(self._row)))
         self._has_new_reach, self._wary, self._saves_under_way = False, 0, 0
+        #: Since the last check: the slots, and how many of them each shard has missed.
+        self._slots, self._missed = 0, Counter[int]()
         self._movements: dict[Candidate, list[Movement]] = {}
 
     def _by_hub_row(self, values: Array) -> Array:
@@ -133,6 +136,8 @@ class AsyncCoordinator(LoggedCoordinator):
         late = barrier.late
         self._wary = _WARY_SLOTS if late else max(self._wary - 1, 0)
         self.has_had_stragglers |= bool(late)
+        self._slots += 1
+        self._missed.update(late)
         if self._has_run and not self._saves_under_way and self._checkpoint.is_due():
             self._save()
         self._has_run = True
@@ -196,10 +201,21 @@ class AsyncCoordinator(LoggedCoordinator):
         return self._checkpoint.state
 
     def measure_together(self, floors: tuple[float, float]) -> dict[Candidate, Reading]:
-        """Each wait for all may meet a stall. This takes two, and the movements come along."""
         self._movements = {}
-        if not self._wary:
-            return {}
+        self._let_all_catch_up()
+        readings = self._measure_both(floors) if self._wary else {}
+        self._slots, self._missed = 0, Counter()
+        return readings
+
+    def _let_all_catch_up(self) -> None:
+        """A check would find little new in a shard that has missed most slots since the last."""
+        enough = self._slots / 2
+        while self._slots - max(self._missed.values(), default=0) < enough:
+            if not (self.meanwhile and self.meanwhile()):
+                return
+
+    def _measure_both(self, floors: tuple[float, float]) -> dict[Candidate, Reading]:
+        """Each wait for all may meet a stall. This takes two, and the movements come along."""
         multipliers = {each: self._probe_hub(each, False) for each in CANDIDATES}
         probed = {c: self._ask("probe", c, False, shared=multipliers[c]) for c in CANDIDATES}
         at_hub = {c: self._assess_hub(c, floors, self._finish(probed[c])) for c in CANDIDATES}

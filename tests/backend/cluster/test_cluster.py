@@ -15,6 +15,7 @@ import sympy
 from cluster_support import (
     PATIENCE,
     assert_nothing_is_left,
+    assert_same_states,
     before_each_slot,
     compile_until,
     consensus,
@@ -23,6 +24,7 @@ from cluster_support import (
     point,
     restore_slots,
     storage,
+    updates_by_slot,
     wait_until,
 )
 from hooks import expire_time_limit
@@ -52,8 +54,8 @@ def client():
 
 @pytest.fixture
 def straggling_client(client):
-    """The worker that gets the first agents needs 4 ms longer for each slot."""
-    client.run(before_each_slot, time.sleep, 0.004, workers=[min(client.nthreads())])
+    """The worker that gets the first agents needs 10 ms longer for each slot."""
+    client.run(before_each_slot, time.sleep, 0.01, workers=[min(client.nthreads())])
     yield client
     client.run(restore_slots)
 
@@ -82,11 +84,6 @@ def uncoupled():
     x = cp.Variable((6, 3), name="x")
     cost = cp.sum_squares(x - np.arange(18).reshape(6, 3))
     return ap.Problem([ap.Population("a", cost=cost, constraints=[x[:, 0] + 2 * x[:, 1] <= 1])])
-
-
-def assert_same_states(first, second, tol=1e-9):
-    assert first.states.shape == second.states.shape
-    np.testing.assert_allclose(first.states, second.states, atol=tol * np.abs(first.states).max())
 
 
 @pytest.mark.parametrize("make", [market, lasso, vehicles, formula, uncoupled])
@@ -158,12 +155,18 @@ def test_the_recorded_clock_and_delays_reproduce_the_run(straggling_client, make
     assert_same_states(here.result.history, there.result.history)
 
 
-def test_the_fast_worker_fills_the_slow_ones_slot(straggling_client):
+def test_the_fast_worker_goes_on_without_the_slow_one(straggling_client):
     problem = market()
     assert_agrees_with_cvxpy(problem, client=straggling_client)
-    result = problem.result
-    width, clock = result.network.slot_width, result.history.clock(10**6)
-    updates = clock.reshape(result.slots, width, 5).sum(axis=1)
+    acts = updates_by_slot(problem) > 0
+    assert acts[:, 0].sum() < acts[:, -1].sum()
+
+
+def test_under_the_papers_method_the_fast_worker_fills_the_slow_ones_slot(straggling_client):
+    problem = market()
+    problem.solve(client=straggling_client, method="paper", tol=0, max_slots=60)
+    result, updates = problem.result, updates_by_slot(problem)
+    width = result.network.slot_width
     assert updates.min() == 1 and updates.max() <= width
     assert np.median(updates[:, 0]) == 1 < np.median(updates[:, -1])
     assert set(result.history.delays(result.slots)) == {0, width}

@@ -92,7 +92,7 @@ def _fail():
 
 def test_a_worker_is_killed_in_mid_solve(client, monkeypatch):
     problem, (address, process) = dispatch(), first_worker(client)
-    killed = at_slot(monkeypatch, 30, lambda: os.kill(process, signal.SIGKILL))
+    killed = at_slot(monkeypatch, 15, lambda: os.kill(process, signal.SIGKILL))
     assert_agrees_with_cvxpy(problem, client=client, history="slots")
     result = problem.result
     assert killed and result.lost_workers == 1 and "after losing 1" in repr(result)
