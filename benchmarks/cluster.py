@@ -56,7 +56,7 @@ def heavy_dispatch(units):
     return dispatch(units, exponent=1.7)
 
 
-def hospitals(rows=4_000, count=8, size=20):
+def hospitals(rows=3_000, count=8, size=20):
     """Each has its own patients, and all fit one logistic model. A gradient reads all its rows."""
     rng = np.random.default_rng(0)
     truth, copies, agents = rng.normal(size=size) / 2, [], []
@@ -149,24 +149,20 @@ def report_speed_up(units, local, one, two):
 
 def report_stragglers(client, runs):
     print(f"\nFour workers, calm and with pauses of {PAUSE_SECONDS} s for a quarter of the time")
-    print("Seconds and slots are means. The ratio is Network()'s seconds over those of own pace.")
-    print(f"{'':28} {'runs':>4} {'own pace':>17} {'Network()':>17} {'ratio':>6}")
-    models = {
-        "sensors": (sensors(), runs + 1),
-        "hospitals": (hospitals(), runs),
-        "dispatch, 40,000": (heavy_dispatch(40_000), runs + 1),
-    }
-    for name, (problem, count) in models.items():
+    print(f"Mean seconds and slots of {runs} solves, and how many times as fast own pace is")
+    print(f"{'':18} {'own pace':>17} {'Network()':>17} {'ratio':>6}")
+    models = {"sensors": sensors(), "hospitals": hospitals(), "dispatch": heavy_dispatch(40_000)}
+    for name, problem in models.items():
         timed(problem, client=client, tol=0, max_slots=12)
         for has_stalls in (False, True):
             found = {clock: [] for clock in CLOCKS}
-            for seed, (clock, network) in product(range(count), CLOCKS.items()):
+            for seed, (clock, network) in product(range(runs), CLOCKS.items()):
                 with stalling(client, seed) if has_stalls else nullcontext():
                     found[clock].append(timed(problem, client=client, network=network))
             own, kept = (Timing(*np.mean(timings, axis=0)) for timings in found.values())
             label = f"{name}, {'stalls' if has_stalls else 'calm'}"
             cells = " ".join(f"{each.seconds:7.2f} s {each.slots:7,.0f}" for each in (own, kept))
-            print(f"{label:28} {count:4} {cells} {kept.seconds / own.seconds:5.2f}x", flush=True)
+            print(f"{label:18} {cells} {kept.seconds / own.seconds:5.2f}x", flush=True)
 
 
 class Parts(NamedTuple):
