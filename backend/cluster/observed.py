@@ -80,7 +80,7 @@ class ObservedSchedule(Schedule):
 
     @classmethod
     def of(cls, agent_count: int, method: str) -> "ObservedSchedule":
-        """The paper's slots overlap, by a delay. Under any other method, prices are never held."""
+        """Only the paper's slots overlap, and so have a delay."""
         return cls(Network(SLOT_WIDTH, SLOT_WIDTH * (method == "paper")), agent_count, np.zeros(0))
 
     @classmethod
@@ -93,7 +93,7 @@ class ObservedSchedule(Schedule):
         return False
 
     def bounds(self) -> Schedule:
-        """For the shards, which are told their updates: H and D alone, and without a delay none."""
+        """For the shards: the paper's H and D without the log, or else one update a slot."""
         network = self.network if self.network.max_delay else Network()
         return Schedule(network, self.agent_count, self.rates)
 

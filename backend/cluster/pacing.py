@@ -1,4 +1,4 @@
-"""A shard that picks its own number of updates for each slot."""
+"""A shard that picks its own number of updates for each slot of the paper's method."""
 
 import statistics
 import time

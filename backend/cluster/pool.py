@@ -1,4 +1,4 @@
-"""Shards on Dask workers, as a `WorkerPool`."""
+"""Shards on Dask workers, as a `WorkerPool` and as `Mailboxes`."""
 
 import concurrent.futures
 import math
@@ -9,7 +9,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn
 
 import dask
 from distributed import Client
@@ -39,10 +39,6 @@ def longest_silence() -> float:
     return dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.tcp"))
 
 
-#: It gets every shard's result of one call.
-Then: TypeAlias = Callable[[list[Any]], None]
-
-
 class Loss(NamedTuple):
     address: str
     cause: str
@@ -63,7 +59,7 @@ class _Request:
 class Workers:
     """One link for each of `addresses`. Requests are answered in order, and may be sent ahead.
 
-    They are `Mailboxes`. `on_loss` is told of the lost workers before `WorkerLost` is raised.
+    `on_loss` is told of the lost workers before `WorkerLost` is raised.
     """
 
     def __init__(
@@ -79,7 +75,7 @@ class Workers:
         self._silence = longest_silence()
         self._listening_since = self._last_look = time.monotonic()
         self.checkpoint = Checkpoint(traffic)
-        self._unsettled: deque[tuple[list[_Request], Then | None]] = deque()
+        self._unsettled: deque[tuple[list[_Request], Callable[..., None] | None]] = deque()
         self._untaken: dict[int, list[_Request]] = defaultdict(list)
         self._counts = [0] * len(addresses)
         self._group_size = group_size(len(addresses))
@@ -107,7 +103,7 @@ class Workers:
         self,
         method: str,
         arguments: Sequence[tuple[object, ...]],
-        then: Then | None = None,
+        then: Callable[[list[Any]], None] | None = None,
         kind: str | None = None,
     ) -> None:
         """Start a call without waiting for it. `settle` passes its results to `then`.
@@ -140,6 +136,7 @@ class Workers:
             shard = request.shard
             self._untaken[shard].append(request)
             groups[-1 - shard if shard in alone else shard // size].append(request)
+        self._forwarded = [each for each in self._forwarded if each.reply is None]
         self._forwarded += [each for group in groups.values() if group[1:] for each in group]
         self._write(groups.values())
 

@@ -77,7 +77,7 @@ def _reply_to(outbox: wire.Outbox, count: int) -> _Sender:
 class Branch:
     """One shard's connections to the rest of its group. `outbox` leads to the solving process."""
 
-    def __init__(self, worker: Worker, door: str, inbox: Inbox, outbox: wire.Outbox):
+    def __init__(self, worker: Worker, door: str, inbox: Inbox, outbox: wire.Outbox) -> None:
         self._worker, self._door, self._inbox, self._outbox = worker, door, inbox, outbox
         self._peers: dict[wire.Door, wire.Outbox] = {}
         self._senders: dict[tuple[int, int], _Sender] = {}

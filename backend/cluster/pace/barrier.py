@@ -39,12 +39,6 @@ class PartialBarrier:
             self._unsent.setdefault(shard, []).append((method, given))
             self._receivers.setdefault(shard, []).append(receiver)
 
-    def ask_all(self, method: str, arguments: Sequence[tuple[object, ...]]) -> dict[int, Any]:
-        """The results appear, by shard, as they come in."""
-        results: dict[int, Any] = {}
-        self.ask(method, dict(enumerate(arguments)), results.__setitem__)
-        return results
-
     def flush(self, kind: str = "slots") -> None:
         self._pool.post(self._unsent, kind)
         self._unsent = {}

@@ -87,12 +87,15 @@ class AsyncCoordinator(LoggedCoordinator):
         return self._finish(self._ask(method, *arguments, shared=shared))
 
     def _ask(self, method: str, *arguments: Any, shared: Array | None = None) -> dict[int, Any]:
-        return self._barrier.ask_all(method, self._for_each(*arguments, shared=shared))
+        """The results appear, by shard, as they come in."""
+        results: dict[int, Any] = {}
+        self._tell(results.__setitem__, method, *arguments, shared=shared)
+        return results
 
     def _tell(
         self, receiver: Receiver | None, method: str, *arguments: Any, shared: Array | None = None
     ) -> None:
-        """A call that no one waits for. Each shard makes it before its next slot."""
+        """Each shard makes the call before its next slot."""
         each = self._for_each(*arguments, shared=shared)
         self._barrier.ask(method, dict(enumerate(each)), receiver)
 
@@ -131,9 +134,8 @@ class AsyncCoordinator(LoggedCoordinator):
         return [frames for frames in begun if frames is not None]
 
     def _begin_slot(self, order: Order) -> Frames | None:
-        barrier, state = self._barrier, self._hub.loop.state
-        barrier.gather()
-        late = barrier.late
+        self._barrier.gather()
+        late = self._barrier.late
         self._wary = _WARY_SLOTS if late else max(self._wary - 1, 0)
         self.has_had_stragglers |= bool(late)
         self._slots += 1
@@ -141,6 +143,11 @@ class AsyncCoordinator(LoggedCoordinator):
         if self._has_run and not self._saves_under_way and self._checkpoint.is_due():
             self._save()
         self._has_run = True
+        return self._send_slot(order, *self._set_prices(order))
+
+    def _set_prices(self, order: Order) -> tuple[Array, Array, Frames]:
+        """By port: the price, and the multiplier that becomes the copy of a shard that acts."""
+        state = self._hub.loop.state
         if self._has_new_reach:
             self._follow_reaches()
         # Taken as a change, the mean of equal copies has no rounding.
@@ -149,7 +156,12 @@ class AsyncCoordinator(LoggedCoordinator):
         state.multiplier[:] += pull
         state.load[:] = self._by_hub_row(self._load)
         at_hub = self._hub.run(order, _NOTHING)[1]
-        price, multiplier = (state.price + pull)[self._row] - apart, state.multiplier[self._row]
+        return (state.price + pull)[self._row] - apart, state.multiplier[self._row], at_hub
+
+    def _send_slot(
+        self, order: Order, price: Array, multiplier: Array, at_hub: Frames
+    ) -> Frames | None:
+        barrier, late = self._barrier, self._barrier.late
         depth = order.depth if order.recorded[0] else 0
         blanks = self._blank_frames(depth) if depth else None
         pieces: dict[int, Frames] = {}
