@@ -96,9 +96,15 @@ def _absentees(network: Network) -> Names:
     return Names(", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if names[3:] else ""))
 
 
+def _has_stragglers(network: Network) -> bool:
+    return network.stragglers is not None and bool(network.stragglers.any())
+
+
 def _updates(network: Network) -> tuple[bool, list[str]]:
     if away := _absentees(network):
         return False, ["an outage keeps ", away, " from acting for whole slots."]
+    if _has_stragglers(network):
+        return False, ["the agents of a worker that is late miss whole slots."]
     return True, ["each agent acts at least once in a slot."]
 
 
@@ -110,6 +116,8 @@ def _delays(network: Network) -> tuple[bool, list[str]]:
         causes.append("any number of messages in a row may be lost")
     if _absentees(network):
         causes.append("nothing is heard from an agent that is away")
+    if _has_stragglers(network):
+        causes.append("a late worker's loads are several slots old")
     if causes:
         return False, [f"it needs one delay for all, within a slot, but {' and '.join(causes)}."]
     return True, [f"states are at most {counted(network.max_delay, 'tick')} old, within one slot."]

@@ -10,6 +10,7 @@ from asynppg.backend.algorithms.base import Settings
 from asynppg.backend.algorithms.solve import ALGORITHMS, METHODS
 from asynppg.backend.cluster.clients import require_client
 from asynppg.backend.cluster.observed import ObservedSchedule
+from asynppg.backend.cluster.pace.replay import Replay
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import (
     ModelError,
@@ -106,6 +107,10 @@ def place(
     schedule = make_schedule(network, declaration)
     if network is not None:
         settings = replace(settings, has_network=True)
+    if schedule.network.stragglers is not None and settings.method == "paper":
+        warn_user("stragglers has no effect with method='paper', in which all act in every slot.")
+    elif schedule.network.stragglers is not None:
+        settings, schedule = replace(settings, host=Replay()), ObservedSchedule.replaying(schedule)
     if client is None:
         return settings, schedule
     require_client(client)
@@ -119,7 +124,9 @@ def place(
         history=mode,
         host=assignment,
     )
-    return settings, ObservedSchedule.of(declaration.agent_count) if network is None else schedule
+    if network is None:
+        schedule = ObservedSchedule.of(declaration.agent_count, settings.method)
+    return settings, schedule
 
 
 def make_schedule(network: Network | None, declaration: Declaration) -> Schedule:

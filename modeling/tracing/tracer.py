@@ -20,6 +20,7 @@ from asynppg.modeling.tracing.printing import Printer, Table
 from asynppg.modeling.tracing.slots import Slot, read_slots
 from asynppg.modeling.tracing.trips import Trip, trip_tables
 from asynppg.modeling.tracing.watching import watch
+from asynppg.modeling.validation.warnings import warn_user
 from asynppg.translators.ir.declaration import Declaration
 
 _USUAL_AGENTS, _MOST_AGENTS = 6, 100
@@ -71,6 +72,9 @@ def trace(
     # The paper's default alpha0 depends on the slot limit of the solve that is to be traced.
     settings = options.make_settings(method, tol, given.pop("max_slots", None), None, "none", given)
     schedule = options.make_schedule(network, declaration)
+    if schedule.network.stragglers is not None:
+        warn_user("A trace cannot follow stragglers, so this one is on the synchronous network.")
+        schedule = options.make_schedule(None, declaration)
     followed = np.arange(min(declaration.agent_count, _USUAL_AGENTS))
     if agents is not None:
         followed = find_agents(declaration, agents)[:_MOST_AGENTS]
