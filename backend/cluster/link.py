@@ -34,7 +34,8 @@ class Link:
         self.address, self._client, self._deliver, self._fail = address, client, deliver, fail
         self.last_heard = time.monotonic()
         self.was_opened = False
-        self.outbox: asyncio.Queue[bytes] = asyncio.Queue()
+        self.door: wire.Door = (address, "")
+        self.outbox = wire.Outbox()
         self.closing = asyncio.Event()
         self.done = asyncio.run_coroutine_threadsafe(self._live(), client.loop.asyncio_loop)
 
@@ -62,6 +63,7 @@ class Link:
     async def _open(self) -> Comm:
         client, address = self._client, self.address
         invitation = await self._invitation()
+        self.door = address, wire.door_name(invitation)
         if client.direct_to_workers is not False:
             try:
                 comm = await connect(address, _DIRECT_SECONDS, **client.connection_args)
@@ -93,10 +95,10 @@ class Link:
 def _invite_relay(address: str, invitation: str, dask_scheduler: Scheduler) -> str:
     """On the scheduler: pass messages on between a client and a worker that it cannot reach."""
 
-    async def relay(near: Comm) -> None:
+    async def relay(near: Comm, _: str) -> None:
         near.deserialize = True  # A scheduler leaves large payloads wrapped by default.
-        to_worker: asyncio.Queue[bytes] = asyncio.Queue()
-        to_client: asyncio.Queue[bytes] = asyncio.Queue()
+        to_worker = wire.Outbox()
+        to_client = wire.Outbox()
         try:
             far = await connect(address, **dask_scheduler.connection_args)
             await wire.take_up(far, invitation)
@@ -104,8 +106,8 @@ def _invite_relay(address: str, invitation: str, dask_scheduler: Scheduler) -> s
             near.abort()
             return
         await wire.first_of(
-            wire.exchange(near, to_client, to_worker.put_nowait),
-            wire.exchange(far, to_worker, to_client.put_nowait),
+            wire.exchange(near, to_client, to_worker.put),
+            wire.exchange(far, to_worker, to_client.put),
         )
 
     return wire.invite(dask_scheduler, relay)

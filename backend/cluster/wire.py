@@ -7,13 +7,16 @@ once when the other is gone. It is encrypted whenever the cluster's connections 
 import asyncio
 import io
 import pickle
+import struct
 import uuid
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, TypeAlias, TypeVar
 
 import cloudpickle
 import numpy as np
 from distributed.comm import Comm
+from distributed.comm.tcp import TCP
 from distributed.core import Server
 from distributed.protocol import to_serialize
 
@@ -24,8 +27,16 @@ from asynppg.backend.operators import Operator
 Result = TypeVar("Result")
 #: What a worker sends to show that it is alive, and in its place while it compiles.
 HEARTBEAT, COMPILING = b"", b"c"
+#: A shard's place in its pool, the request's number among that shard's, how many of its replies
+#: the solving process has, and the encoded request. It is a plain tuple, which pickles fastest.
+Letter: TypeAlias = tuple[int, int, int, bytes]
+#: That place and that number, and the encoded reply.
+Reply: TypeAlias = tuple[int, int, bytes]
+#: A worker's address, and the name under which other workers reach a shard there.
+Door: TypeAlias = tuple[str, str]
 # Dask cuts a large payload into frames only if it is marked, which is slower for a small one.
 _LARGE_BYTES = 1 << 20
+_LENGTH = struct.Struct("<Q")
 _INVITATION_SECONDS = 60.0
 _OPERATOR_NAMES = {
     id(value): name for name, value in vars(operators).items() if isinstance(value, Operator)
@@ -86,14 +97,29 @@ async def first_of(*coroutines: Coroutine[object, None, Result]) -> Result:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def exchange(
-    comm: Comm, outbox: asyncio.Queue[bytes], deliver: Callable[[bytes], None]
-) -> None:
-    """Write what is put in `outbox`, and deliver what is read, until the connection breaks."""
+class Outbox:
+    """Payloads for one connection. They wait here only until it is open."""
+
+    def __init__(self) -> None:
+        self._waiting: list[bytes] = []
+        self._write: Callable[[bytes], None] = self._waiting.append
+
+    def put(self, payload: bytes) -> None:
+        self._write(payload)
+
+    def lead_to(self, write: Callable[[bytes], None]) -> None:
+        self._write = write
+        while self._waiting:
+            write(self._waiting.pop(0))
+
+
+async def _exchange_messages(comm: Comm, outbox: Outbox, deliver: Callable[[bytes], None]) -> None:
+    unwritten: asyncio.Queue[bytes] = asyncio.Queue()
+    outbox.lead_to(unwritten.put_nowait)
 
     async def write() -> None:
         while True:
-            payload = await outbox.get()
+            payload = await unwritten.get()
             await comm.write([to_serialize(payload) if len(payload) > _LARGE_BYTES else payload])
 
     async def read() -> None:
@@ -101,16 +127,44 @@ async def exchange(
             (payload,) = await comm.read()
             deliver(payload)
 
+    await first_of(write(), read())
+
+
+async def _exchange_bytes(comm: TCP, outbox: Outbox, deliver: Callable[[bytes], None]) -> None:
+    """Payloads behind their lengths, over TCP or TLS. Dask's protocol costs more than a slot's."""
+    stream, unread = comm.stream, bytearray()
+
+    def write(payload: bytes) -> None:
+        with suppress(OSError):  # The reader notices it too, and ends the exchange.
+            stream.write(_LENGTH.pack(len(payload)) + payload[:_LARGE_BYTES])
+            for start in range(_LARGE_BYTES, len(payload), _LARGE_BYTES):
+                stream.write(memoryview(payload)[start : start + _LARGE_BYTES])
+
+    outbox.lead_to(write)
+    while True:
+        unread += await stream.read_bytes(_LARGE_BYTES, partial=True)
+        while len(unread) >= _LENGTH.size:
+            end = _LENGTH.size + _LENGTH.unpack_from(unread)[0]
+            if len(unread) < end:
+                break
+            payload = bytes(memoryview(unread)[_LENGTH.size : end])
+            del unread[:end]
+            deliver(payload)
+
+
+async def exchange(comm: Comm, outbox: Outbox, deliver: Callable[[bytes], None]) -> None:
+    """Write what is put in `outbox`, and deliver what is read, until the connection breaks."""
+    has_stream = isinstance(comm, TCP) and not comm.closed()
     try:
-        await first_of(write(), read())
+        await (_exchange_bytes if has_stream else _exchange_messages)(comm, outbox, deliver)
     except OSError:
         return
     finally:
         comm.abort()
 
 
-def invite(server: Server, serve: Callable[[Comm], Awaitable[None]]) -> str:
-    """Let a Dask server hand one connection to `serve`. Returns the name to ask for.
+def invite(server: Server, serve: Callable[[Comm, str], Awaitable[None]]) -> str:
+    """Let a Dask server hand one connection, and its name, to `serve`. Returns that name.
 
     The invitation is withdrawn once it is taken up, or if nobody comes.
     """
@@ -122,10 +176,14 @@ def invite(server: Server, serve: Callable[[Comm], Awaitable[None]]) -> str:
     async def accept(comm: Comm) -> None:
         expiry.cancel()
         del server.handlers[name]
-        await serve(comm)
+        await serve(comm, name)
 
     server.handlers[name] = accept
     return name
+
+
+def door_name(invitation: str) -> str:
+    return f"{invitation}-peers"
 
 
 async def take_up(comm: Comm, invitation: str) -> Comm:

@@ -10,6 +10,7 @@ from asynppg.backend.algorithms.base import Settings
 from asynppg.backend.algorithms.solve import ALGORITHMS, METHODS
 from asynppg.backend.cluster.clients import require_client
 from asynppg.backend.cluster.observed import ObservedSchedule
+from asynppg.backend.cluster.pace.replay import Replay
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import (
     ModelError,
@@ -106,23 +107,26 @@ def place(
     schedule = make_schedule(network, declaration)
     if network is not None:
         settings = replace(settings, has_network=True)
+    if schedule.network.stragglers is not None and settings.method == "paper":
+        warn_user("stragglers has no effect with method='paper', in which all act in every slot.")
+    elif schedule.network.stragglers is not None:
+        settings, schedule = replace(settings, host=Replay()), ObservedSchedule.replaying(schedule)
     if declaration.remote:
         _require_fit_for_sites(settings, client, declaration)
+        if network is None and settings.method in (AUTO, "restarted"):
+            schedule = ObservedSchedule.of(declaration.agent_count, settings.method)
         return replace(settings, history="none"), schedule
     if client is None:
         return settings, schedule
     require_client(client)
     from asynppg.backend.cluster.assignment import Assignment  # It imports Dask.
 
-    assignment = Assignment(client, settings.limits)
     # Recorded states would cross the network, so they are kept only on request.
     mode = "none" if settings.history == "auto" else settings.history
-    settings = replace(
-        settings,
-        history=mode,
-        host=assignment,
-    )
-    return settings, ObservedSchedule.of(declaration.agent_count) if network is None else schedule
+    settings = replace(settings, history=mode, host=Assignment(client, settings.limits))
+    if network is None:
+        schedule = ObservedSchedule.of(declaration.agent_count, settings.method)
+    return settings, schedule
 
 
 def _require_fit_for_sites(settings: Settings, client: object, declaration: Declaration) -> None:
