@@ -1,19 +1,25 @@
 """Models for the cluster tests, and ways to look at and into the workers."""
 
 import gc
+import os
+import signal
 import threading
 import time
+from contextlib import contextmanager
 
 import cvxpy as cp
 import numpy as np
+from hooks import at_slot
 
 import asynppg as ap
 from asynppg.backend.algorithms.base import Start
+from asynppg.backend.cluster.observed import ClockLog
 from asynppg.backend.common import compiled
 from asynppg.backend.runtime.shard import Shard
 
 #: How long to wait for something that takes a moment on an idle machine.
 PATIENCE = 120.0
+PAUSE = 30
 
 
 def dispatch(units=40, linear=False, share=0.6):
@@ -76,6 +82,25 @@ def updates_by_slot(problem):
 def longest_absence(updates):
     """The most slots in a row in which an agent made no update."""
     return int(np.diff(np.flatnonzero(np.r_[1, updates, 1])).max()) - 1
+
+
+@contextmanager
+def first_worker_pauses(client, monkeypatch):
+    """From the first check, for as long as the others need for PAUSE slots."""
+    process, add = min(client.run(os.getpid).items())[1], ClockLog.add
+    stopped = at_slot(monkeypatch, 1, lambda: os.kill(process, signal.SIGSTOP))
+
+    def add_and_resume(log, delay, updates):
+        add(log, delay, updates)
+        if stopped and log.slots == stopped[0] + PAUSE + 1:
+            os.kill(process, signal.SIGCONT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ClockLog, "add", add_and_resume)
+        try:
+            yield
+        finally:
+            os.kill(process, signal.SIGCONT)
 
 
 def wait_until(condition):

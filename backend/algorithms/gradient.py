@@ -69,7 +69,7 @@ class ProximalGradient(Algorithm):
         self._iteration.coordinator.close()
 
     def state(self) -> tuple[Array, Array]:
-        x, multiplier = self._iteration.coordinator.iterate()
+        x, multiplier = self._iteration.coordinator.recent_iterate()
         return self.layout.with_slacks(x), multiplier
 
     def _back_to_start(self) -> tuple[Array, Array]:

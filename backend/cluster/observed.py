@@ -24,12 +24,18 @@ _MOST_NETWORK_SLOTS = 10_000
 class _Stretch:
     """Consecutive slots with one division of the agents."""
 
+    shard_count: int
+    #: Where each run of agents begins, and the shard that holds it.
     first_agents: Array
+    holders: Array
     #: For each slot, its delay and then each shard's number of updates.
     entries: bytearray = field(default_factory=bytearray)
 
     def table(self) -> Array:
-        return np.frombuffer(bytes(self.entries), np.uint8).reshape(-1, 1 + len(self.first_agents))
+        return np.frombuffer(bytes(self.entries), np.uint8).reshape(-1, 1 + self.shard_count)
+
+    def shard_of(self, agents: Array) -> Array:
+        return self.holders[np.searchsorted(self.first_agents, agents, side="right") - 1]
 
 
 class ClockLog:
@@ -41,8 +47,12 @@ class ClockLog:
         self._room = LOG_LIMIT
 
     def divide(self, shards: Sequence[range]) -> None:
-        """From now on, each shard holds the given agents."""
-        self.stretches.append(_Stretch(np.array([agents.start for agents in shards])))
+        """From now on, each shard holds the given agents, except those that a later one holds."""
+        firsts = np.unique([end for agents in shards for end in (0, agents.start, agents.stop)])
+        holders = np.zeros(len(firsts), int)
+        for shard, agents in enumerate(shards):
+            holders[slice(*np.searchsorted(firsts, [agents.start, agents.stop]))] = shard
+        self.stretches.append(_Stretch(len(shards), firsts, holders))
 
     def add(self, delay: int, updates: Sequence[int]) -> None:
         self._room -= 1 + len(updates)
@@ -117,7 +127,7 @@ class ObservedSchedule(Schedule):
         for stretch in self.log.stretches:
             table = stretch.table()
             wanted = table[max(first - passed, 0) : max(first + slots - passed, 0)]
-            pieces.append(wanted[:, np.searchsorted(stretch.first_agents, numbers, side="right")])
+            pieces.append(wanted[:, 1 + stretch.shard_of(numbers)])
             passed += len(table)
         width = self.network.slot_width
         done_by_tick = np.outer(np.arange(width + 1), np.arange(width + 1)) // width

@@ -59,7 +59,8 @@ class _Request:
 class Workers:
     """One link for each of `addresses`. Requests are answered in order, and may be sent ahead.
 
-    `on_loss` is told of the lost workers before `WorkerLost` is raised.
+    `on_loss` is told of the lost workers before `WorkerLost` is raised. Unless they are
+    `confidential`, messages may pass through other workers.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class Workers:
         limits: Limits,
         traffic: Traffic,
         on_loss: Callable[[list[Loss]], None],
+        confidential: bool = False,
     ) -> None:
         self._client, self._limits, self._traffic, self._on_loss = client, limits, traffic, on_loss
         self._loop = client.loop.asyncio_loop
@@ -78,7 +80,7 @@ class Workers:
         self._unsettled: deque[tuple[list[_Request], Callable[..., None] | None]] = deque()
         self._untaken: dict[int, list[_Request]] = defaultdict(list)
         self._counts = [0] * len(addresses)
-        self._group_size = group_size(len(addresses))
+        self._group_size = 1 if confidential else group_size(len(addresses))
         #: The requests that have gone through another worker, and not yet directly.
         self._forwarded: list[_Request] = []
         # The event loop's thread takes requests and shards out of these, and adds the failures.
@@ -151,6 +153,10 @@ class Workers:
         for request in self._untaken.pop(shard):
             results += self._result(request)
         return results
+
+    def forget_posted(self) -> None:
+        """No one will take the results of what has been posted so far."""
+        self._untaken.clear()
 
     def bypass(self) -> bool:
         stuck = [[request] for request in self._forwarded if request.reply is None]

@@ -194,6 +194,10 @@ class Coordinator:
     def iterate(self) -> tuple[Array, Array]:
         return self._join_iterates(self._everyone("iterate"))
 
+    def recent_iterate(self) -> tuple[Array, Array]:
+        """A state to save. It may be a little old, if that spares a wait for late shards."""
+        return self.iterate()
+
     def _join_iterates(self, pieces: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
         x, multiplier = zip(*pieces)
         return np.concatenate(x), self._by_row(multiplier)

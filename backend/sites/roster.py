@@ -25,7 +25,8 @@ class Roster:
         self.residents, self._limits, self._client = residents, limits, residents[0].client
         self.traffic = Traffic()
         self.workers: Workers | None = None
-        self._groups: list[list[int]] = []
+        #: The sites behind each link.
+        self.groups: list[list[int]] = []
         self._unreachable: set[str] = set()
         self._failures, self._last_loss = 0, ""
 
@@ -68,7 +69,7 @@ class Roster:
     def _rehouse(self) -> None:
         listed = listed_workers(self._client)
         gone = [each for each in self.residents if each.arrival.address not in listed]
-        self.traffic.lost_workers.update(each.arrival.address for each in gone if self._groups)
+        self.traffic.lost_workers.update(each.arrival.address for each in gone if self.groups)
         for each in gone:
             each.await_arrival(self._unreachable, self._limits.cut_short)
         # A worker that hangs is still listed, and one that retires hands the stale result on.
@@ -87,12 +88,17 @@ class Roster:
             address, threads, _ = resident.arrival
             groups[address, taken[address] % threads].append(number)
             taken[address] += 1
-        self._groups, self.traffic.workers = list(groups.values()), len(taken)
+        self.groups, self.traffic.workers = list(groups.values()), len(taken)
         addresses = [address for address, _ in groups]
         self.workers = Workers(
-            self._client, addresses, self._limits, self.traffic, self._note_losses
+            self._client,
+            addresses,
+            self._limits,
+            self.traffic,
+            self._note_losses,
+            confidential=True,
         )
-        keys = ([self.residents[number].key for number in group] for group in self._groups)
+        keys = ([self.residents[number].key for number in group] for group in self.groups)
         self.workers.send("build", [(Tenants, own) for own in keys])
 
     def send(
@@ -103,7 +109,7 @@ class Roster:
         assert workers is not None
 
         def keep(replies: list[Any]) -> None:
-            for group, reply in zip(self._groups, replies):
+            for group, reply in zip(self.groups, replies):
                 for number, result in zip(group, reply):
                     results[number] = result
 
@@ -114,7 +120,7 @@ class Roster:
                 raise SitesLost from None
             return results
 
-        workers.send(method, [([arguments[k] for k in own],) for own in self._groups], keep, kind)
+        workers.send(method, [([arguments[k] for k in own],) for own in self.groups], keep, kind)
         return wait
 
     def call(self, method: str, arguments: Sequence[tuple[object, ...]], kind: str) -> list[Any]:

@@ -59,7 +59,7 @@ class GradientShard(Veiled):
 
     PUBLIC = frozenset(
         ["probe", "assess", "movement", "resize", "restart", "factor"]
-        + ["respond", "stand", "travelled"]
+        + ["shared_reach", "affordable_updates", "respond", "stand", "travelled"]
     )
 
     def __init__(self, inner: Shard, arranged: Arrangement, points: Points) -> None:
@@ -75,6 +75,9 @@ class GradientShard(Veiled):
 
     def run(self, order: Order, shared_price: Array) -> tuple[Array, None]:
         return self.inner.run(order, shared_price)[0], None
+
+    def step(self, slot: int, shared_price: Array, updates: int, depth: int) -> tuple[Array, None]:
+        return self.inner.step(slot, shared_price, updates, 0)[0], None
 
     def iterate(self) -> tuple[Array, ...]:
         self._points.latest = self._held(*self.inner.iterate())

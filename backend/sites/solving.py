@@ -12,7 +12,8 @@ from asynppg.backend.algorithms.solve import ALGORITHMS, Outcome, carry_out, new
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.problem.form import StandardForm
 from asynppg.backend.runtime.remote import ClusterError
-from asynppg.backend.sites.hub import Hub, HubHost, Saved
+from asynppg.backend.sites.host import SiteHost
+from asynppg.backend.sites.hub import Hub, Saved
 from asynppg.backend.sites.messages import Ending, Findings, Invitation, Standing, Visited, Welcome
 from asynppg.backend.sites.residents import GaveUp, Resident
 from asynppg.backend.sites.roster import Roster, SitesLost
@@ -106,7 +107,7 @@ class SiteSolve:
             return listen(slot, residuals) if listen else None
 
         form, self._run.progress = replace(self._split.form, peers=hub), progress
-        settings = replace(self._settings, host=HubHost(hub))
+        settings = replace(self._settings, host=SiteHost(hub))
         outcome = carry_out(form, self._run, settings, own)
         ended, tol = outcome.termination, settings.limits.tol
         findings = hub.ask(

@@ -75,8 +75,11 @@ class Tenants:
 
     def on_visits(self, arguments: Sequence[tuple[Any, ...]]) -> list[object]:
         """Each has the name of a method of `Visit`, and then what it takes."""
+        return self.on_some_visits(list(enumerate(arguments)))
+
+    def on_some_visits(self, calls: Sequence[tuple[int, tuple[Any, ...]]]) -> list[object]:
         with one_blas_thread():
-            return [getattr(v, name)(*given) for v, (name, *given) in zip(self._visits, arguments)]
+            return [getattr(self._visits[place], name)(*given) for place, (name, *given) in calls]
 
     def on_sites(self, arguments: Sequence[tuple[Any, ...]]) -> list[object]:
         return [getattr(s, name)(*given) for s, (name, *given) in zip(self._sites, arguments)]

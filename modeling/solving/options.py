@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from asynppg.backend.algorithms.base import Settings
+from asynppg.backend.algorithms.choice import AUTO
 from asynppg.backend.algorithms.solve import ALGORITHMS, METHODS
 from asynppg.backend.cluster.clients import require_client
 from asynppg.backend.cluster.observed import ObservedSchedule

@@ -90,14 +90,15 @@ def minimize(
                 continue
             regret = ours.varying_cost - theirs.varying_cost
             allowed = terms.tol * max(unit, _SHARE_OF_TERMS * theirs.cost_size)
-            if abs(regret) <= allowed or not abs(regret) >= abs(best.regret):
+            if not abs(regret) >= abs(best.regret):
                 is_close = bool(abs(regret) <= allowed)
                 best = Minimum(found.solver, found.status, theirs.cost, regret, is_close, reach)
             # A better point is proof enough. A worse one only shows a reference that fell short.
             if regret >= -allowed:
                 break
         minima.close()
-        if best.is_close:
+        # A far minimum has large terms. They excuse its regret, which would still spoil the bound.
+        if abs(best.regret) <= terms.tol * unit:
             break
     return best
 

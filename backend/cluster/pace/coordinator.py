@@ -212,6 +212,9 @@ class AsyncCoordinator(LoggedCoordinator):
         self._finish(self._save())
         return self._checkpoint.state
 
+    def recent_iterate(self) -> tuple[Array, Array]:
+        return self._checkpoint.state
+
     def measure_together(self, floors: tuple[float, float]) -> dict[Candidate, Reading]:
         self._movements = {}
         self._let_all_catch_up()

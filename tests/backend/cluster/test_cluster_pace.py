@@ -2,24 +2,22 @@
 
 import asyncio
 import os
-import signal
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
 from cluster_support import (
+    PAUSE,
     assert_nothing_is_left,
     assert_same_states,
     consensus,
     dispatch,
+    first_worker_pauses,
     longest_absence,
     updates_by_slot,
 )
-from hooks import at_slot
 from support import assert_agrees_with_cvxpy
 
 from asynppg.backend.cluster import checkpoint, local_client
-from asynppg.backend.cluster.observed import ClockLog
 
 distributed = pytest.importorskip("distributed")
 from asynppg.backend.cluster import assignment, pool, tree, wire  # noqa: E402
@@ -29,7 +27,7 @@ pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="the tests send POSIX signals"),
     pytest.mark.filterwarnings("ignore:Asyn-PPG was stopped at max_slots"),
 ]
-SHARDS, PAUSE = 16, 30
+SHARDS = 16
 RECORDED = {"method": "restarted", "tol": 0, "max_slots": 70, "history": "ticks"}
 
 
@@ -46,25 +44,6 @@ def in_a_tree(client, monkeypatch):
     first, second = sorted(client.nthreads())
     seats = [second if shard % 4 else first for shard in range(SHARDS)]
     monkeypatch.setattr(assignment, "_seats", lambda *_: seats)
-
-
-@contextmanager
-def first_worker_pauses(client, monkeypatch):
-    """From the first check, for as long as the others need for PAUSE slots."""
-    process, add = min(client.run(os.getpid).items())[1], ClockLog.add
-    stopped = at_slot(monkeypatch, 1, lambda: os.kill(process, signal.SIGSTOP))
-
-    def add_and_resume(log, delay, updates):
-        add(log, delay, updates)
-        if stopped and log.slots == stopped[0] + PAUSE + 1:
-            os.kill(process, signal.SIGCONT)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(ClockLog, "add", add_and_resume)
-        try:
-            yield
-        finally:
-            os.kill(process, signal.SIGCONT)
 
 
 def ring(agents):

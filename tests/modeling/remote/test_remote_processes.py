@@ -7,14 +7,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cluster_support import PATIENCE, wait_until
+from cluster_support import (
+    PATIENCE,
+    PAUSE,
+    first_worker_pauses,
+    longest_absence,
+    point,
+    updates_by_slot,
+    wait_until,
+)
 from hooks import expire_time_limit
-from remote_support import home_of, hospital, hospitals, optimum, stores
+from remote_support import home_of, hospital, hospitals, optimum, store, stores
 
 import asynppg as ap
-from asynppg.backend.cluster import assignment, checkpoint, local_client
+from asynppg.backend.cluster import checkpoint, local_client
 
 dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+from asynppg.backend.cluster import assignment, pool  # noqa: E402
+
 pytestmark = [
     pytest.mark.xdist_group("remote_processes"),
     pytest.mark.skipif(os.name != "posix", reason="the tests send POSIX signals"),
@@ -75,6 +85,26 @@ def test_traffic_does_not_grow_with_the_rows_of_data(client, wire, method):
     assert largest[1] < 20_000
 
 
+def test_a_stalled_site_holds_no_one_up_and_the_run_replays(client, monkeypatch):
+    first, second = sorted(client.nthreads())
+    calls = [(store, f"s{k}", 6, k) for k in range(4)]
+    built = [build(*given) for build, *given in calls]
+    local = ap.Problem([a for a, _ in built], [sum(own["drawn"] for _, own in built) <= 4.4])
+    sites = [ap.remote(client, *calls[k], worker=first if k == 0 else second) for k in (0, 2, 3)]
+    here, shown = store("s1", 6, 1)
+    limit = sum(site["drawn"] for site in sites) + shown["drawn"] <= 4.4
+    problem = ap.Problem([sites[0], here, *sites[1:]], [limit])
+    with first_worker_pauses(client, monkeypatch):
+        value = problem.solve(method="restarted")
+    assert problem.status == "optimal" and value == pytest.approx(optimum(local), rel=1e-5)
+    updates, reached = updates_by_slot(problem), point(problem)
+    assert longest_absence(updates[:, 0]) >= PAUSE and updates[:, 1].all()
+    assert np.count_nonzero(updates[updates[:, 0] == 0, 2:]) >= 2 * PAUSE
+    problem.solve(method="restarted", network=problem.result.network, warm_start=False)
+    assert np.array_equal(updates_by_slot(problem), updates)
+    assert point(problem) == pytest.approx(reached, abs=1e-12)
+
+
 def kill_at(slot, process):
     """A callback that does so once, and a list that gets the progress at each check."""
     seen, is_due = [], [True]
@@ -112,9 +142,9 @@ def test_a_frozen_worker_is_given_up_or_outlasts_the_time_limit(client, monkeypa
             if not has_time:
                 expire_time_limit(monkeypatch)
 
+    monkeypatch.setattr(pool, "longest_silence", lambda: 3 if has_time else 3600)
     try:
-        with dask.config.set({"distributed.comm.timeouts.tcp": "3s" if has_time else "1h"}):
-            value = problem.solve(method="restarted", callback=freeze, time_limit=1000)
+        value = problem.solve(method="restarted", callback=freeze, time_limit=1000)
     finally:
         os.kill(process, signal.SIGCONT)
     assert problem.status == ("optimal" if has_time else "user_limit")

@@ -210,6 +210,14 @@ def test_dual_decomposition_names_the_site_whose_load_jumps(client):
         problem.solve(method="dual_decomposition")
 
 
+def test_a_price_that_is_off_by_the_tolerance_does_not_fail_a_cost_with_a_flat_direction(client):
+    calls = [(store, "a", 6, 0), (store, "b", 6, 1)]
+    remote = both_ways(client, calls, COUPLINGS["a smooth cost"])[1]
+    for seed in range(6):
+        remote.solve(method="restarted", network=ap.Network(3, 1, seed=seed), warm_start=False)
+        assert remote.verify().ok
+
+
 def test_a_small_site_beside_a_large_one_is_solved_as_well(client):
     def weighted(name, weight, target):
         x = cp.Variable()
@@ -239,4 +247,6 @@ def test_traffic_does_not_grow_with_a_populations_members(client, method):
         problem = ap.Problem(site, [site["load"][0] == 0.5 * site["load"][1:]])
         problem.solve(method=method, network=ap.Network(), tol=0, max_slots=5)
         traffic.append(problem.result.traffic)
-    assert traffic[1] == pytest.approx(traffic[0], rel=0.02)
+    for kind in ("data", "slots"):  # How many states are saved depends on the time.
+        assert traffic[1][kind] <= 1.02 * traffic[0][kind]
+    assert traffic[1]["states"] < 8 * 400
