@@ -56,17 +56,24 @@ def heavy_dispatch(units):
     return dispatch(units, exponent=1.7)
 
 
-def hospitals(rows=3_000, count=8, size=20):
-    """Each has its own patients, and all fit one logistic model. A gradient reads all its rows."""
-    rng = np.random.default_rng(0)
-    truth, copies, agents = rng.normal(size=size) / 2, [], []
-    for number in range(count):
-        features = rng.normal(size=(rows, size)) + rng.normal(0, 0.5, size)
-        signed = np.sign(features @ truth + rng.logistic(size=rows))[:, None] * features
-        copies.append(weights := cp.Variable(size))
-        cost = cp.sum(cp.logistic(-signed @ weights)) + cp.sum_squares(weights)
-        agents.append(ap.Agent(f"hospital {number}", cost=cost))
-    return ap.Problem(agents, ap.consensus(copies, [(k, (k + 1) % count) for k in range(count)]))
+def hospital(number, rows=3_000, size=20):
+    """It has its own patients, and a gradient reads all their rows."""
+    truth, rng = np.random.default_rng(0).normal(size=size) / 2, np.random.default_rng([1, number])
+    features = rng.normal(size=(rows, size)) + rng.normal(0, 0.5, size)
+    signed = np.sign(features @ truth + rng.logistic(size=rows))[:, None] * features
+    weights = cp.Variable(size)
+    cost = cp.sum(cp.logistic(-signed @ weights)) + cp.sum_squares(weights)
+    return ap.Agent(f"hospital {number}", cost=cost), {"weights": weights}
+
+
+def hospitals(client=None, count=8):
+    """All fit one logistic model. With a client, they are built on its workers."""
+    if client:
+        agents = exposed = [ap.remote(client, hospital, number) for number in range(count)]
+    else:
+        agents, exposed = zip(*map(hospital, range(count)))
+    ring = [(k, (k + 1) % count) for k in range(count)]
+    return ap.Problem(agents, ap.consensus([own["weights"] for own in exposed], ring))
 
 
 @contextmanager
@@ -151,7 +158,8 @@ def report_stragglers(client, runs):
     print(f"\nFour workers, calm and with pauses of {PAUSE_SECONDS} s for a quarter of the time")
     print(f"Mean seconds and slots of {runs} solves, and how many times as fast own pace is")
     print(f"{'':18} {'own pace':>17} {'Network()':>17} {'ratio':>6}")
-    models = {"sensors": sensors(), "hospitals": hospitals(), "dispatch": heavy_dispatch(40_000)}
+    models = {"sensors": sensors(), "hospitals": hospitals(), "remote": hospitals(client)}
+    models["dispatch"] = heavy_dispatch(40_000)
     for name, problem in models.items():
         timed(problem, client=client, tol=0, max_slots=12)
         for has_stalls in (False, True):
