@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from asynppg.backend.common.arrays import Array
-from asynppg.backend.network.network import Network
+from asynppg.backend.network.network import Network, in_symbols
 from asynppg.backend.network.schedule import RoundTrip, Schedule
 
 #: H, the most updates that a worker makes in a slot.
@@ -106,6 +106,9 @@ class ObservedSchedule(Schedule):
         """For the shards: the paper's H and D without the log, or else one update a slot."""
         network = self.network if self.network.max_delay else Network()
         return Schedule(network, self.agent_count, self.rates)
+
+    def in_symbols(self) -> str:
+        return in_symbols(self.as_network() if self.stragglers.workers else self.network, ", ")
 
     def known_slots(self, wanted: int) -> int:
         return min(wanted, self.log.slots)

@@ -126,6 +126,8 @@ def in_symbols(network: Network, last: str = " and ") -> str:
     parts += [f"{name} = {size:g}" for name in ("lag", "loss") if (size := getattr(network, name))]
     if count := sum(map(len, (network.outages or {}).values())):
         parts.append("1 outage" if count == 1 else f"{count:,} outages")
+    if network.stragglers is not None and network.stragglers.any():
+        parts.append("stragglers")
     return ", ".join(parts[:-1]) + last + parts[-1]
 
 

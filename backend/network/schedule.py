@@ -11,7 +11,7 @@ from asynppg.backend.common.compiled import kernel
 from asynppg.backend.network import delivery
 from asynppg.backend.network.delivery import DOWN, UP, Faults, Outages
 from asynppg.backend.network.draws import mix, uniform
-from asynppg.backend.network.network import Network, checked_copy, have_same_options
+from asynppg.backend.network.network import Network, checked_copy, have_same_options, in_symbols
 
 #: No default limit on a run's slots is higher.
 MOST_SLOTS = 1_000_000
@@ -106,6 +106,9 @@ class Schedule:
     def faults(self) -> Faults:
         network = self.network
         return Faults(network.seed % 2**63, network.lag, network.loss, self.outages)
+
+    def in_symbols(self) -> str:
+        return in_symbols(self.network, ", ")
 
     def known_slots(self, wanted: int) -> int:
         """For how many of the first `wanted` slots the clock and the delays can be told."""

@@ -13,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_whole
 from asynppg.backend.network.delivery import DOWN, UP
-from asynppg.backend.network.network import in_symbols
 from asynppg.backend.network.schedule import Schedule
 from asynppg.modeling.plots import style
 from asynppg.modeling.plots.runs import Problem, Run, spread
@@ -70,7 +69,7 @@ def clock(
     ax.set_yticks(named, names, **style.VERBATIM)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    detail = in_symbols(schedule.network, ", ")
+    detail = schedule.in_symbols()
     if len(shown) < schedule.agent_count:
         detail += f"; {len(shown):,} of {schedule.agent_count:,} agents"
     style.entitle(ax, "Action clock", detail)

@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError, require_choice
-from asynppg.backend.network.network import in_symbols
 from asynppg.backend.problem.form import Point
 from asynppg.modeling.plots import style
 from asynppg.modeling.solving.history import History
@@ -71,7 +70,7 @@ class Run:
 
     @property
     def caption(self) -> str:
-        network = in_symbols(self.result._schedule.network, ", ")
+        network = self.result._schedule.in_symbols()
         caption = f"{self.result.method} method, {network}"
         return f"{caption}, warm start" if self.start.any() else caption
 

@@ -108,13 +108,14 @@ def place(
     schedule = make_schedule(network, declaration)
     if network is not None:
         settings = replace(settings, has_network=True)
-    if schedule.network.stragglers is not None and settings.method == "paper":
-        warn_user("stragglers has no effect with method='paper', in which all act in every slot.")
+    may_leave_behind = settings.method in (AUTO, "restarted")
+    if schedule.network.stragglers is not None and not may_leave_behind:
+        warn_user(f"stragglers has no effect with method={settings.method!r}, which waits for all.")
     elif schedule.network.stragglers is not None:
         settings, schedule = replace(settings, host=Replay()), ObservedSchedule.replaying(schedule)
     if declaration.remote:
         _require_fit_for_sites(settings, client, declaration)
-        if network is None and settings.method in (AUTO, "restarted"):
+        if network is None and may_leave_behind:
             schedule = ObservedSchedule.of(declaration.agent_count, settings.method)
         return replace(settings, history="none"), schedule
     if client is None:

@@ -15,7 +15,7 @@ from asynppg.backend.algorithms.paper import PaperParameters
 from asynppg.backend.algorithms.solve import ALGORITHMS, Outcome
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.common.errors import ModelError
-from asynppg.backend.network.network import Network, in_symbols
+from asynppg.backend.network.network import Network
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.runtime.remote import Traffic
 from asynppg.backend.sites.messages import Visited
@@ -201,7 +201,7 @@ class Result:
         rows = {
             "status": self.status,
             "value": "none" if self.value is None else f"{self.value:.9g}",
-            "method": f"{self.method}, {in_symbols(self._schedule.network, ', ')}",
+            "method": f"{self.method}, {self._schedule.in_symbols()}",
             "slots": f"{self.slots:,}",
         }
         if self.method_reason:

@@ -122,13 +122,15 @@ def test_a_saved_result_replays_and_owns_up_to_its_stragglers(tmp_path):
     again.solve(network=ap.load(first.result.save(tmp_path / "run.npz")).network)
     assert again.result.slots == first.result.slots and (point(again) == point(first)).all()
     assert [each.number for each in first.result.assumptions[3:] if not each.holds] == [5, 7]
+    assert "D = 0, stragglers" in str(first.result)
     assert (first.result.agents["unit"].updates == updates_by_slot(first).sum(axis=0)).all()
 
 
 def test_what_cannot_follow_stragglers_says_so():
     problem = demos.market().problem
-    with pytest.warns(UserWarning, match="stragglers has no effect"):
-        problem.solve(method="paper", network=pauses(5), tol=0, max_slots=3)
+    for method in ("paper", "newton", "admm"):
+        with pytest.warns(UserWarning, match=f"stragglers has no effect with method='{method}'"):
+            problem.solve(method=method, network=pauses(5), tol=0, max_slots=3)
     with pytest.warns(UserWarning, match="cannot follow stragglers"):
         problem.trace(network=pauses(5))
 
