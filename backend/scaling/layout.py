@@ -207,7 +207,7 @@ def _divide_by_site(whole: Subproblem, seats: Sequence[Seat], by_port: bool) -> 
     if ports := here.ports:
         talking = [seat for seat in seats if len(seat.rows)]
         ends = ports.start[-1] + offsets(np.array([len(seat.rows) for seat in talking], int))[1:]
-        more = [seat.agent for seat in talking], ends, np.concatenate(theirs)
+        more = np.array([seat.agent for seat in talking]), ends, np.concatenate(theirs)
         ports = Ports(*(np.append(*pair).astype(np.int64) for pair in zip(ports, more)))
     return Division(
         here.subproblems + [replace(hub, agents=range(s.agent, s.agent + 1)) for s in seats],
