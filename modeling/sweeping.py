@@ -113,7 +113,7 @@ class Sweep:
         own = {k: v for k, v in self._options.items() if k not in itertools.chain(*others)}
         tol = own.pop("tol", options.DEFAULT_TOL)
         limits = tol, own.pop("max_slots", None), own.pop("time_limit", None)
-        return options.make_settings(method, *limits, "none", own)
+        return options.make_settings(method, *limits, "none", own, "sweep")
 
     def run(self) -> None:
         """After Ctrl-C or an error, `rows` has the runs that were finished."""

@@ -24,7 +24,7 @@ _MESSAGE_WORK, _PORT_WORK = 60, 6
 
 def _slot_work(layout: Layout, schedule: Schedule) -> float:
     subproblem = layout.subproblem
-    work = subproblem.work().sum() + 5 * subproblem.links.shape[0] + layout.form.peers.slot_work
+    work = subproblem.slot_work() + layout.form.peers.slot_work
     work *= (schedule.network.slot_width + 1) / 2
     if not schedule.is_reliable:
         entries = np.count_nonzero(subproblem.row_owner[subproblem.links.indices] < 0)

@@ -85,10 +85,9 @@ class Shard:
 
     def affordable_updates(self) -> int:
         """How many updates `step` can make in a slot without slowing it much."""
-        subproblem = self.subproblem
-        if subproblem.tightening != 1:  # These steps are too long for the penalty in `step`.
+        if self.subproblem.tightening != 1:  # These steps are too long for the penalty in `step`.
             return 1
-        return 1 + int(_SPARE_WORK // (subproblem.work().sum() + 5 * subproblem.links.shape[0] + 1))
+        return 1 + int(_SPARE_WORK // (self.subproblem.slot_work() + 1))
 
     def step(
         self, slot: int, shared_price: Array, updates: int, depth: int

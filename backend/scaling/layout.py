@@ -46,6 +46,10 @@ class Subproblem:
         """Roughly the nanoseconds of a slot, by coordinate."""
         return self.agent_costs.work() + 2 * np.diff(self.links.indptr)
 
+    def slot_work(self) -> float:
+        """The same for all coordinates, and with the rows."""
+        return float(self.work().sum() + 5 * self.links.shape[0])
+
 
 @dataclass(frozen=True)
 class Layout(Arrangement):

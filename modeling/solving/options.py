@@ -64,6 +64,7 @@ def make_settings(
     time_limit: float | None,
     mode: str,
     extra: dict[str, object],
+    caller: str = "solve",
 ) -> Settings:
     require_choice("method", method, METHODS)
     require_choice("history", mode, history.MODES)
@@ -72,7 +73,7 @@ def make_settings(
             hint = suggestion(_SYNONYMS.get(name, name), (*_OPTIONS, *_OWNERS))
             if name in inspect.signature(Network).parameters:
                 hint = f"It belongs to the network: pass network=Network({name}=...)."
-            raise ModelError(f"solve() has no option {name!r}. {hint}")
+            raise ModelError(f"{caller}() has no option {name!r}. {hint}")
         if method != _OWNERS[name] and value is not None:
             raise ModelError(
                 f"{name} is a parameter of method={_OWNERS[name]!r}. Choose that method, or leave "

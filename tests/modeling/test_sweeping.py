@@ -128,7 +128,7 @@ def test_ctrl_c_within_a_run_ends_the_sweep(runs, monkeypatch, ctrl_c):
         ({"methods": ["newton", "admm"], "rho": -1}, "rho must be a positive number"),
         ({"methods": ["newton", "paper"], "Q": "big"}, "Q must be"),
         ({"methods": ["newton"], "step": 1}, "Add that to the methods"),
-        ({"max_iter": 5}, "max_slots"),
+        ({"max_iter": 5}, r"sweep\(\) has no option.*max_slots"),
         ({"tol": -1}, "tol must be"),
         ({"warm_start": True}, "begins at 0"),
         ({"client": "here"}, "client"),

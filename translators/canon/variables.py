@@ -67,12 +67,6 @@ def declare(reader: Reader, variable: cp.Variable, kind: str) -> Affine:
     return entries
 
 
-def has_constraints(variable: cp.Variable) -> bool:
-    given = variable.attributes
-    signed = given["nonneg"] or given["pos"] or given["nonpos"] or given["neg"]
-    return bool(signed or given["PSD"] or given["NSD"] or given["bounds"] is not None)
-
-
 def constrain(reader: Reader, variable: cp.Variable) -> None:
     given, entries = variable.attributes, reader.entries[variable.id]
     if given["nonneg"] or given["pos"]:

@@ -126,6 +126,7 @@ def test_a_saved_result_replays_and_owns_up_to_its_stragglers(tmp_path):
     assert (first.result.agents["unit"].updates == updates_by_slot(first).sum(axis=0)).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*stopped at max_slots")
 def test_what_cannot_follow_stragglers_says_so():
     problem = demos.market().problem
     for method in ("paper", "newton", "admm"):
