@@ -86,17 +86,20 @@ def longest_absence(updates):
 
 @contextmanager
 def first_worker_pauses(client, monkeypatch):
-    """From the first check, for as long as the others need for PAUSE slots."""
+    """For as long as the others need for PAUSE slots: from the first check, or else slot 20."""
     process, add = min(client.run(os.getpid).items())[1], ClockLog.add
-    stopped = at_slot(monkeypatch, 1, lambda: os.kill(process, signal.SIGSTOP))
+    checked, stopped = at_slot(monkeypatch, 1, lambda: None), []
 
-    def add_and_resume(log, delay, updates):
+    def add_and_signal(log, delay, updates):
         add(log, delay, updates)
+        if not stopped and (checked or log.slots == 20):
+            stopped.append(log.slots)
+            os.kill(process, signal.SIGSTOP)
         if stopped and log.slots == stopped[0] + PAUSE + 1:
             os.kill(process, signal.SIGCONT)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ClockLog, "add", add_and_resume)
+        patch.setattr(ClockLog, "add", add_and_signal)
         try:
             yield
         finally:
