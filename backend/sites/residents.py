@@ -17,8 +17,8 @@ from asynppg.backend.runtime.remote import ClusterError
 from asynppg.backend.sites.tenants import Arrival, move_in
 
 _POLL_SECONDS = 0.2
-#: The worker at which each site lives, or is being built.
-_HOMES: weakref.WeakKeyDictionary["Resident", str] = weakref.WeakKeyDictionary()
+#: When each worker was last given a site. Counting sites would count those about to be dropped.
+_LAST_TURN: Counter[str] = Counter()
 _PLACING = threading.Lock()
 
 
@@ -91,9 +91,9 @@ class Resident:
         # Dask knows best where an argument that is a Future lives.
         count = len(usable) if futures_of(self._arguments) else 1
         with _PLACING:
-            taken = Counter(_HOMES.values())
-            self._places = sorted(usable, key=lambda address: (taken[address], address))[:count]
-            _HOMES[self] = self._places[0] if usable else ""
+            self._places = sorted(sorted(usable), key=_LAST_TURN.__getitem__)[:count]
+            if len(self._places) == 1:
+                _LAST_TURN[self._places[0]] = 1 + max(_LAST_TURN.values(), default=0)
         self._future: Future | None = None
         if self._worker is not None and not usable:
             return
@@ -129,8 +129,6 @@ class Resident:
         self._has_failed = True
         self.label = self._accept(arrival.outline, arrival.address)
         self.arrival, self._has_failed = arrival, False
-        with _PLACING:
-            _HOMES[self] = arrival.address
 
     def _arrival(self) -> Arrival | None:
         if self._future is None:

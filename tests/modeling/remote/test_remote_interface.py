@@ -90,6 +90,12 @@ def test_a_site_goes_to_its_worker_or_to_its_future(client):
         assert {home_of(site) for site in (pinned, drawn)} == {address}
 
 
+def test_new_sites_are_spread_evenly_wherever_the_old_ones_are(client):
+    old = [ap.remote(client, store, "old", worker=min(client.nthreads())) for _ in range(4)]
+    homes = [home_of(ap.remote(client, store, "new")) for _ in range(4)]
+    assert homes.count(home_of(old[0])) == 2
+
+
 def test_threads_build_sites_and_solve_with_the_same_ones_at_once(client):
     def solved(cap):
         problem = ap.Problem(sites, [sum(site["drawn"] for site in sites) <= cap])
