@@ -13,6 +13,7 @@ from hooks import at_slot
 
 import asynppg as ap
 from asynppg.backend.algorithms.base import Start
+from asynppg.backend.cluster import checkpoint, local_client
 from asynppg.backend.cluster.observed import ClockLog
 from asynppg.backend.common import compiled
 from asynppg.backend.runtime.shard import Shard
@@ -85,9 +86,32 @@ def longest_absence(updates):
 
 
 @contextmanager
+def patient_client():
+    """By default, Dask stops waiting after 15 s for a killed worker to be restarted."""
+    import dask
+
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, local_client(2) as client:
+        yield client
+
+
+def ready_for_faults(client, monkeypatch):
+    """Two workers, whose state is saved at every chance, so that no test depends on the time."""
+    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
+    client.cluster.scale(2)
+    client.wait_for_workers(2, timeout=PATIENCE)
+    return client
+
+
+def first_worker(client):
+    """Its address and its process id."""
+    return min(client.run(os.getpid).items())
+
+
+@contextmanager
 def first_worker_pauses(client, monkeypatch):
     """For as long as the others need for PAUSE slots: from the first check, or else slot 20."""
-    process, add = min(client.run(os.getpid).items())[1], ClockLog.add
+    process, add = first_worker(client)[1], ClockLog.add
     checked, stopped = at_slot(monkeypatch, 1, lambda: None), []
 
     def add_and_signal(log, delay, updates):

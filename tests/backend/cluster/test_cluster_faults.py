@@ -15,7 +15,10 @@ from cluster_support import (
     before_each_slot,
     dispatch,
     factored_from_the_start,
+    first_worker,
+    patient_client,
     point,
+    ready_for_faults,
     restore_slots,
     storage,
     wait_until,
@@ -24,11 +27,10 @@ from hooks import at_slot, expire_time_limit
 from support import DELAYED, assert_agrees_with_cvxpy
 
 from asynppg import ClusterError, demos
-from asynppg.backend.cluster import checkpoint, local_client
 from asynppg.backend.runtime.clearing import Clearing
 from asynppg.backend.runtime.remote import WorkerLost
 
-dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed")
 pytestmark = [
     pytest.mark.xdist_group("cluster_faults"),
     pytest.mark.skipif(os.name != "posix", reason="the tests send POSIX signals"),
@@ -37,28 +39,17 @@ pytestmark = [
 
 @pytest.fixture(scope="module")
 def started():
-    # By default, Dask stops waiting after 15 s for a killed worker to be restarted.
-    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
-    with patient, local_client(2) as client:
+    with patient_client() as client:
         yield client
 
 
 @pytest.fixture
 def client(started, monkeypatch):
-    """Two workers, whose state is saved before every slot, so that no test depends on the time."""
-    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
-    started.cluster.scale(2)
-    started.wait_for_workers(2, timeout=PATIENCE)
-    return started
+    return ready_for_faults(started, monkeypatch)
 
 
 def market():
     return demos.market().problem
-
-
-def first_worker(client):
-    """Its address and its process id."""
-    return min(client.run(os.getpid).items())
 
 
 @contextmanager

@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cluster_support import (
-    PATIENCE,
     PAUSE,
+    first_worker,
     first_worker_pauses,
     longest_absence,
+    patient_client,
     point,
+    ready_for_faults,
     updates_by_slot,
     wait_until,
 )
@@ -20,9 +22,8 @@ from hooks import expire_time_limit
 from remote_support import home_of, hospital, hospitals, optimum, store, stores
 
 import asynppg as ap
-from asynppg.backend.cluster import checkpoint, local_client
 
-dask, distributed = pytest.importorskip("dask"), pytest.importorskip("distributed")
+pytest.importorskip("distributed")
 from asynppg.backend.cluster import assignment, pool  # noqa: E402
 
 pytestmark = [
@@ -34,18 +35,13 @@ EXAMPLES = Path(__file__).resolve().parents[3] / "examples" / "remote"
 
 @pytest.fixture(scope="module")
 def started():
-    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
-    with patient, local_client(2) as client:
+    with patient_client() as client:
         yield client
 
 
 @pytest.fixture
 def client(started, monkeypatch):
-    """Two workers, whose state is saved at every check, so that no test depends on the time."""
-    monkeypatch.setattr(checkpoint.Checkpoint, "is_due", lambda _: True)
-    started.cluster.scale(2)
-    started.wait_for_workers(2, timeout=PATIENCE)
-    return started
+    return ready_for_faults(started, monkeypatch)
 
 
 @pytest.fixture
@@ -152,7 +148,7 @@ def test_a_frozen_worker_is_given_up_or_outlasts_the_time_limit(client, monkeypa
 
 
 def test_a_pinned_agent_waits_for_its_worker_to_come_back(client):
-    address, process = min(client.run(os.getpid).items())
+    address, process = first_worker(client)
     name = client.scheduler_info()["workers"][address]["name"]
     local, problem = stores(client, worker=name)
     value = problem.solve(callback=kill_at(8, process)[0])
@@ -161,7 +157,7 @@ def test_a_pinned_agent_waits_for_its_worker_to_come_back(client):
 
 def test_without_its_worker_a_pinned_agent_fails_clearly_and_nothing_is_lost(client, monkeypatch):
     monkeypatch.setattr(assignment, "WAIT_SECONDS", 0.5)
-    address, process = min(client.run(os.getpid).items())
+    address, process = first_worker(client)
     local, problem = hospitals(client, worker=address)
     with pytest.raises(ap.ClusterError, match="to which the remote agent 'h0' is pinned, was lost"):
         problem.solve(method="restarted", callback=kill_at(30, process)[0])
