@@ -85,11 +85,8 @@ class ProximalGradient(Algorithm):
         self._begin(*(saved or self._back_to_start()))
         try:
             return self._converge()
-        except KeyboardInterrupt:
-            if self.run.limits.interrupted.is_set():
-                raise
-            # It came from a handler of the program's own, or from the progress display.
-            self.run.limits.interrupted.set()
+        except KeyboardInterrupt as error:
+            self.run.limits.note_interrupt(error)
             return self._iteration.end_here(Reason.INTERRUPTED)
 
     def end_at(self, saved: tuple[Array, Array], reason: Reason) -> Termination:

@@ -119,7 +119,7 @@ class Newton(Algorithm):
             "checksum": self._checksum,
             "solved": termination.reason is Reason.OPTIMAL,
             "leaves_open": self._path.leaves_open,
-            "row_floor": self._scale.floors[0],
+            "row_floor": self.floor,
             "column_floor": self._scale.floors[1],
         }
         return {name: np.array(n) for name, n in numbers.items()} | self._interior._asdict()
@@ -167,7 +167,7 @@ class Newton(Algorithm):
             return float(np.mean((move / self._split(self._units.value)[0]) ** 2))
 
     def negligible(self) -> Array:
-        own, floor = self._arranged, self._scale.floors[0]
+        own, floor = self._arranged, self.floor
         x, rows = self._units.value[: len(own.owner)], self._units.residual[self._program.size :]
         return np.abs(own.to_form(floor * x, floor * rows[: len(own.row_owner)]))
 
@@ -217,10 +217,8 @@ class Newton(Algorithm):
                 return self._converge(path)
         except _LimitReached:
             return self._end(path, run.limit_reached() or Reason.MAX_SLOTS)
-        except KeyboardInterrupt:
-            if run.limits.interrupted.is_set():
-                raise
-            run.limits.interrupted.set()
+        except KeyboardInterrupt as error:
+            run.limits.note_interrupt(error)
             return self._end(path, Reason.INTERRUPTED)
 
     def _converge(self, path: Path) -> Termination:

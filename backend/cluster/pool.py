@@ -20,12 +20,10 @@ from asynppg.backend.cluster.link import Link
 from asynppg.backend.cluster.mailboxes import Call
 from asynppg.backend.cluster.tree import group_size
 from asynppg.backend.common.stopwatch import STOPWATCH
-from asynppg.backend.runtime.remote import ClusterError, Traffic, WorkerLost
+from asynppg.backend.runtime.remote import STATE_CALLS, ClusterError, Traffic, WorkerLost
 from asynppg.backend.runtime.run import Limits
 
-_WHOLE_STATES = ["start", "iterate", "last_step", "measured", "answer", "path", "runaway"]
-_LEARNED = ["stretch", "set_stretch", "interior", "set_interior"]
-_KINDS = {"build": "data"} | dict.fromkeys(_WHOLE_STATES + _LEARNED, "states")
+_KINDS = {"build": "data"} | dict.fromkeys(STATE_CALLS, "states")
 _POLL_SECONDS = 0.05
 # After Ctrl-C or the time limit, the workers have this long for an answer.
 _GRACE_SECONDS = 1.0

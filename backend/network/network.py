@@ -126,9 +126,13 @@ def in_symbols(network: Network, last: str = " and ") -> str:
     parts += [f"{name} = {size:g}" for name in ("lag", "loss") if (size := getattr(network, name))]
     if count := sum(map(len, (network.outages or {}).values())):
         parts.append("1 outage" if count == 1 else f"{count:,} outages")
-    if network.stragglers is not None and network.stragglers.any():
+    if has_stragglers(network):
         parts.append("stragglers")
     return ", ".join(parts[:-1]) + last + parts[-1]
+
+
+def has_stragglers(network: Network) -> bool:
+    return network.stragglers is not None and bool(network.stragglers.any())
 
 
 def is_random(network: Network) -> bool:

@@ -109,3 +109,8 @@ class StandardForm:
             subgradient = -(self.rows.T @ multipliers)
         coupling, local = np.split(multipliers, [self.A.shape[0]])
         return Point(x, coupling, subgradient, self.local.values(x), local)
+
+
+def uncoupled(costs: Costs, local: LocalRows, owner: Array) -> StandardForm:
+    no_rows = sp.csr_array((0, costs.size))
+    return StandardForm(costs, no_rows, local, owner, owner[:0], int(owner.max(initial=0)) + 1)

@@ -5,6 +5,12 @@ from dataclasses import dataclass, field
 
 from asynppg.backend.common.arrays import Array
 
+#: The methods of a shard whose bytes count as "states": whole iterates, and what a run has learned.
+STATE_CALLS = frozenset(
+    ["start", "iterate", "last_step", "measured", "answer", "path", "runaway"]
+    + ["stretch", "set_stretch", "interior", "set_interior"]
+)
+
 
 class ClusterError(RuntimeError):
     """The cluster cannot run the agents."""

@@ -32,6 +32,12 @@ class Limits:
             return Reason.INTERRUPTED
         return Reason.TIME_LIMIT if STOPWATCH.read() >= self.deadline else None
 
+    def note_interrupt(self, error: KeyboardInterrupt) -> None:
+        """One from the program's own handler, or from the progress display. A second is raised."""
+        if self.interrupted.is_set():
+            raise error
+        self.interrupted.set()
+
 
 @dataclass
 class Run:

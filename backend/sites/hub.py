@@ -10,16 +10,15 @@ import numpy as np
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.problem.peers import Census, Peers, Seat
+from asynppg.backend.runtime.remote import STATE_CALLS
 from asynppg.backend.sites.messages import Standing, Welcome
 from asynppg.backend.sites.roster import Roster
 
 _SET_UP = {"arrange", "size_up", "size_up_rows", "constants", "open_shard", "outline"}
-_OF_STATES = {"start", "iterate", "last_step", "measured", "answer", "path", "runaway"}
-_OF_STATES |= {"stretch", "set_stretch", "interior", "set_interior"}
 
 
 def kind_of_traffic(call: str, otherwise: str) -> str:
-    return "data" if call in _SET_UP else "states" if call in _OF_STATES else otherwise
+    return "data" if call in _SET_UP else "states" if call in STATE_CALLS else otherwise
 
 
 class Saved(NamedTuple):

@@ -54,11 +54,12 @@ class Visit:
         self._conflict: tuple[Conflict, Array] | None = None
         self._is_in_ray = False
 
+    def _cold_point(self) -> Held:
+        zeros = np.zeros(self._form.costs.size), np.zeros(self._form.local.costs.size)
+        return Held(*zeros, self._invitation.is_literal)
+
     def _starting_point(self) -> Held:
-        invitation, form, held = self._invitation, self._form, self._site.held
-        cold = Held(
-            np.zeros(form.costs.size), np.zeros(form.local.costs.size), invitation.is_literal
-        )
+        invitation, held, cold = self._invitation, self._site.held, self._cold_point()
         last = held.get(invitation.earlier_ticket)
         for ticket in held.keys() - invitation.live_tickets:
             held.pop(ticket, None)
@@ -155,8 +156,7 @@ class Visit:
 
     def drop_costs(self) -> None:
         self._form = self._form.domain()
-        zeros = np.zeros(self._form.costs.size), np.zeros(self._form.local.costs.size)
-        self._snapshot = cold = Held(*zeros, self._invitation.is_literal)
+        self._snapshot = cold = self._cold_point()
         self._points = Points(cold, cold, {})
 
     def factoring_work(self) -> float | None:

@@ -27,7 +27,7 @@ def _exact_prox_work(form: StandardForm) -> float:
 
 def _round_work(form: StandardForm) -> float:
     """An agent minimizes its cost by a formula, or else by the local solver."""
-    iterates = form.local.costs.size or form.costs.smooth or form.costs.matrix is not None
+    iterates = form.has_local_rows or form.has_curved_costs
     return (100 if iterates else 2) * _gradient_work(form) + _ROUND_OVERHEAD
 
 

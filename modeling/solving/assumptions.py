@@ -8,13 +8,13 @@ import numpy as np
 
 from asynppg.backend import operators as op
 from asynppg.backend.common.arrays import Array
-from asynppg.backend.network.network import Network
+from asynppg.backend.network.network import Network, has_stragglers
 from asynppg.backend.operators.formula import is_formula
 from asynppg.backend.problem.costs import Costs, SmoothTerms
 from asynppg.backend.problem.curvature import agent_constants
 from asynppg.modeling.reference.interior import Interior, find_interior
 from asynppg.modeling.rendering.console import legible
-from asynppg.modeling.rendering.phrases import counted
+from asynppg.modeling.rendering.phrases import abridged, counted
 from asynppg.translators.ir.declaration import Declaration
 from asynppg.translators.reductions.chain import Translation
 from asynppg.translators.reductions.formulas import Formulas
@@ -54,9 +54,7 @@ class Finding(NamedTuple):
 
 
 def name_some(declaration: Declaration, agents: Array, most: int = 6) -> str:
-    names = [repr(declaration.agent_name(agent)) for agent in agents[:most]]
-    rest = f" and {len(agents) - most:,} more" if len(agents) > most else ""
-    return ", ".join(names) + rest
+    return abridged([repr(declaration.agent_name(agent)) for agent in agents[:most]], len(agents))
 
 
 def check_assumptions(
@@ -93,17 +91,13 @@ def findings(
 
 def _absentees(network: Network) -> Names:
     names = [repr(name) for name, away in (network.outages or {}).items() if len(away)]
-    return Names(", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if names[3:] else ""))
-
-
-def _has_stragglers(network: Network) -> bool:
-    return network.stragglers is not None and bool(network.stragglers.any())
+    return Names(abridged(names[:3], len(names)))
 
 
 def _updates(network: Network) -> tuple[bool, list[str]]:
     if away := _absentees(network):
         return False, ["an outage keeps ", away, " from acting for whole slots."]
-    if _has_stragglers(network):
+    if has_stragglers(network):
         return False, ["the agents of a worker that is late miss whole slots."]
     return True, ["each agent acts at least once in a slot."]
 
@@ -116,7 +110,7 @@ def _delays(network: Network) -> tuple[bool, list[str]]:
         causes.append("any number of messages in a row may be lost")
     if _absentees(network):
         causes.append("nothing is heard from an agent that is away")
-    if _has_stragglers(network):
+    if has_stragglers(network):
         causes.append("a late worker's loads are several slots old")
     if causes:
         return False, [f"it needs one delay for all, within a slot, but {' and '.join(causes)}."]

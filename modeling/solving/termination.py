@@ -5,7 +5,7 @@ import numpy as np
 from asynppg.backend.algorithms.base import Settings
 from asynppg.backend.algorithms.solve import Outcome
 from asynppg.backend.common.arrays import Array
-from asynppg.backend.termination.status import Reason
+from asynppg.backend.termination.status import Reason, Termination
 from asynppg.modeling.rendering.phrases import counted
 from asynppg.modeling.solving.assumptions import name_some
 from asynppg.modeling.solving.result import Conflict
@@ -56,14 +56,19 @@ def describe_conflict(model: Model, found: Infeasible) -> tuple[Conflict, str]:
     return Conflict(names, items, float(found.shortfall)), message
 
 
+def own_account(declaration: Declaration, termination: Termination) -> str:
+    """A baseline's words for its failure, with the names of the agents at fault."""
+    assert termination.agents is not None
+    return termination.failure.replace("{agents}", name_some(declaration, termination.agents))
+
+
 def describe_termination(model: Model, outcome: Outcome, settings: Settings) -> str:
     termination, found = outcome.termination, outcome.termination.residuals
     if termination.reason is Reason.OPTIMAL:
         return f"All residuals are within tol={settings.limits.tol:g}."
     if termination.agents is not None and termination.reason is not Reason.INTERRUPTED:
-        agents = name_some(model.declaration, termination.agents)
         slots = counted(outcome.run.slot, "slot")
-        account = termination.failure.replace("{agents}", agents)
+        account = own_account(model.declaration, termination)
         return f"{outcome.method.title} gave up after {slots}. {account}"
     if termination.reason is Reason.DIVERGED:
         fix = (

@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.kernels.packing import Side, pack_side
 from asynppg.backend.kernels.slots import apply_update
 from asynppg.backend.problem.costs import Costs
-from asynppg.backend.problem.form import LocalRows, StandardForm
+from asynppg.backend.problem.form import LocalRows, uncoupled
 from asynppg.backend.runtime.exact import LocalProx
 from asynppg.backend.scaling.layout import arrange
 
@@ -48,9 +47,7 @@ class Prox:
         self._solver: LocalProx | None = None
         if local is not None and local.costs.size:
             owner = np.zeros(costs.size, dtype=np.int32) if owner is None else owner
-            no_rows = sp.csr_array((0, costs.size))
-            form = StandardForm(costs, no_rows, local, owner, owner[:0], int(owner.max()) + 1)
-            layout = arrange(form, exact_slacks=False)
+            layout = arrange(uncoupled(costs, local, owner), exact_slacks=False)
             self._solver = LocalProx(layout.subproblem)
             self._solved = np.arange(costs.size)[layout.columns][self._solver.columns]
 

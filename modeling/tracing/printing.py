@@ -11,7 +11,7 @@ from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.network import in_symbols
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.scaling.rules import fast_rule
-from asynppg.modeling.rendering.phrases import counted, shorten
+from asynppg.modeling.rendering.phrases import abridged, counted, shorten
 from asynppg.modeling.solving.lookup import entry_name, row_source
 from asynppg.modeling.tracing.slots import Slot
 from asynppg.translators.reductions.chain import Translation
@@ -215,9 +215,8 @@ class Printer:
         agents = np.unique(self._form.owner[A[A[:, [column]].nonzero()[0]].indices])
         if len(agents) == self._form.agent_count > 1:
             return "all"
-        names = ", ".join(map(self._declaration.agent_name, agents[:_MOST_HEARERS]))
-        more = len(agents) - _MOST_HEARERS
-        return f"{names} and {more:,} more" if more > 0 else names
+        names = list(map(self._declaration.agent_name, agents[:_MOST_HEARERS]))
+        return abridged(names, len(agents))
 
     def _prices(self, slot: Slot) -> Iterator[Table]:
         columns = {"A x^d": slot.residual, "penalty": slot.penalty}

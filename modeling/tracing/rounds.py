@@ -10,15 +10,14 @@ from asynppg.backend.algorithms.base import Settings, Start
 from asynppg.backend.algorithms.driver import drive
 from asynppg.backend.algorithms.rounds.base import InRounds
 from asynppg.backend.algorithms.rounds.rows import CouplingRows
+from asynppg.backend.algorithms.solve import new_run
 from asynppg.backend.common.arrays import Array
 from asynppg.backend.network.network import in_symbols
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.problem.form import StandardForm
-from asynppg.backend.runtime.history import Recorder
-from asynppg.backend.runtime.run import Run
 from asynppg.backend.termination.status import Reason, Termination
 from asynppg.modeling.rendering.phrases import counted
-from asynppg.modeling.solving.assumptions import name_some
+from asynppg.modeling.solving.termination import own_account
 from asynppg.modeling.tracing.printing import Selection, Table, waiting
 from asynppg.translators.reductions.chain import Translation
 
@@ -74,7 +73,7 @@ def watch_rounds(
     kind: type[InRounds], form: StandardForm, schedule: Schedule, settings: Settings, slots: int
 ) -> tuple[list[Round], Termination]:
     """The rounds that begin within so many slots, and how the run ended."""
-    run = Run(schedule, settings.limits, Recorder(form, schedule, "none"), None)
+    run = new_run(form, schedule, settings)
     method = kind(form, run, settings, Start.cold(form))
     method.rows = rows = _WatchedRows(method.layout)
     rounds: list[Round] = []
@@ -140,8 +139,7 @@ def round_tables(
         columns |= {"multiplier": each.multiplier if is_admm else None}
         yield from shown.by_row(columns | {"next price": each.next_price})
     if ended.agents is not None:
-        blamed = name_some(translation.model.declaration, ended.agents)
-        account = ended.failure.replace("{agents}", blamed)
+        account = own_account(translation.model.declaration, ended)
         yield Table("The end", [(f"{kind.title} gives up here.",)], [account])
     elif ended.reason is Reason.DESCENT:
         yield Table("The end", [("The cost falls without end along a ray.",)])

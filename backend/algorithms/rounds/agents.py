@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from asynppg.backend.algorithms.rounds.minimizers import Minimizer, synchronous, uncoupled
+from asynppg.backend.algorithms.rounds.minimizers import Minimizer, synchronous
 from asynppg.backend.common.arrays import Array, Sparse, dot, entry_rows
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.problem.costs import Costs, stack
-from asynppg.backend.problem.form import LocalRows
+from asynppg.backend.problem.form import LocalRows, uncoupled
 from asynppg.backend.runtime.shard import Shard
 from asynppg.backend.scaling.layout import Subproblem
 from asynppg.backend.scaling.rules import StepRule, fast_rule

@@ -107,11 +107,8 @@ class InRounds(Algorithm):
         try:
             with one_blas_thread(), np.errstate(all="ignore"):
                 return self._converge()
-        except KeyboardInterrupt:
-            if self.run.limits.interrupted.is_set():
-                raise
-            # It came from a handler of the program's own, or from the progress display.
-            self.run.limits.interrupted.set()
+        except KeyboardInterrupt as error:
+            self.run.limits.note_interrupt(error)
             return self._end(Reason.INTERRUPTED)
 
     def end_at(self, saved: tuple[Array, Array], reason: Reason) -> Termination:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from asynppg.backend.algorithms.base import Learned, Settings, Start
 from asynppg.backend.algorithms.restarted import Restarted
@@ -18,7 +17,7 @@ from asynppg.backend.local.lowering import lower
 from asynppg.backend.network.network import Network
 from asynppg.backend.network.schedule import Schedule
 from asynppg.backend.problem.costs import Costs
-from asynppg.backend.problem.form import LocalRows, StandardForm
+from asynppg.backend.problem.form import StandardForm, uncoupled
 from asynppg.backend.runtime.exact import NEEDED, Resolver
 from asynppg.backend.runtime.history import Recorder
 from asynppg.backend.runtime.hosts import InProcess
@@ -28,11 +27,6 @@ from asynppg.backend.termination.status import Reason
 # A coordinate this many units out may be running off.
 _FAR = 100.0
 _MOST_GRADIENT_STEPS = 3_000
-
-
-def uncoupled(costs: Costs, local: LocalRows, owner: Array) -> StandardForm:
-    no_rows = sp.csr_array((0, costs.size))
-    return StandardForm(costs, no_rows, local, owner, owner[:0], int(owner.max(initial=0)) + 1)
 
 
 def synchronous(agent_count: int) -> Schedule:
